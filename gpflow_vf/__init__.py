@@ -1,0 +1,1 @@
+"""Variable-fidelity surrogate models for GPflow."""
