@@ -1,0 +1,1 @@
+"""Benchmarks against SMT, Emukit and Trieste. Run them from the repository root."""
