@@ -17,19 +17,24 @@ import numpy as np
 import gpflow_vf as vf
 
 from .accuracy_table import Results, markdown_table
-from .datasets import CASE_NAMES, Case, Split, load_cases
+from .datasets import CASE_NAMES, FUNCTIONS, Case, Split, load_cases
 from .peers import PEERS, Peer
 from .result import Result
 
 RESULTS_FOLDER = Path(__file__).resolve().parents[1] / "results" / "accuracy"
 TIME_LIMIT = 240.0
-# The table shows each peer at its better variant for the case.
-VARIANTS = {
-    "smt": ("noisy", "exact"),
-    "emukit": ("noisy",),
-    "trieste": ("noisy",),
-    "ours": ("fit", "averaged"),
-}
+METHODS = (*PEERS, "ours")
+OUR_VARIANTS = ("fit", "averaged")
+
+
+def variants(method: str, case: Case) -> tuple[str, ...]:
+    """The ways a method is run on a case. The table shows each peer at its best one."""
+    if method == "ours":
+        return OUR_VARIANTS
+    # SMT interpolates by default; the others advise fixing the noise only for exact values.
+    if method == "smt" or case.name in FUNCTIONS:
+        return ("noisy", "exact")
+    return ("noisy",)
 
 
 def result_path(method: str, variant: str, case: Case, index: int) -> Path:
@@ -57,29 +62,38 @@ def fit_ours(split: Split, seed: int) -> dict[str, Result]:
         results["averaged"] = Result.from_prediction(seconds, *posterior.predict_y(split.X_test))
     except Exception:
         crash = Result("crash", message=traceback.format_exc())
-        return {variant: results.get(variant, crash) for variant in VARIANTS["ours"]}
+        return {variant: results.get(variant, crash) for variant in OUR_VARIANTS}
     return results
 
 
 def run_ours(cases: Sequence[Case]) -> None:
     for case in cases:
         for index, split in enumerate(case.splits):
-            paths = {v: result_path("ours", v, case, index) for v in VARIANTS["ours"]}
+            paths = {v: result_path("ours", v, case, index) for v in OUR_VARIANTS}
             if not all(path.exists() for path in paths.values()):
                 for variant, result in fit_ours(split, seed=index).items():
                     _store(result, paths[variant])
 
 
 def run_theirs(name: str, cases: Sequence[Case], time_limit: float) -> None:
-    # Accuracy does not depend on threads, and one each lets several runs share a machine.
+    # One thread each lets several runs share a machine; times are compared elsewhere.
     with Peer(name, threads=1) as peer:
         for case in cases:
-            for index, split in enumerate(case.splits):
-                for variant in VARIANTS[name]:
-                    path = result_path(name, variant, case, index)
-                    if not path.exists():
-                        noise = variant == "noisy"
-                        _store(peer.run(split.data, split.X_test, time_limit, noise=noise), path)
+            for variant in variants(name, case):
+                run_variant(peer, variant, case, time_limit)
+
+
+def run_variant(peer: Peer, variant: str, case: Case, time_limit: float) -> None:
+    failed = False
+    for index, split in enumerate(case.splits):
+        path = result_path(peer.name, variant, case, index)
+        if not path.exists():
+            if failed and case.pooled:
+                result = Result("skipped", message="A pooled error needs every fold.")
+            else:
+                result = peer.run(split.data, split.X_test, time_limit, noise=variant == "noisy")
+            _store(result, path)
+        failed = failed or Result.load(path).status != "ok"
 
 
 def _store(result: Result, path: Path) -> None:
@@ -97,8 +111,8 @@ def forget(method: str, cases: Sequence[Case]) -> None:
 def stored_results(case: Case) -> Results:
     """Load the results of the variants that have been run on all of a case's splits."""
     results = {}
-    for method, variants in VARIANTS.items():
-        for variant in variants:
+    for method in METHODS:
+        for variant in variants(method, case):
             paths = [result_path(method, variant, case, i) for i in range(len(case.splits))]
             if all(path.exists() for path in paths):
                 results[method, variant] = [Result.load(path) for path in paths]
@@ -106,13 +120,12 @@ def stored_results(case: Case) -> Results:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    methods = [*PEERS, "ours"]
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
     parser.add_argument(
         "--methods",
         nargs="*",
-        choices=methods,
-        default=methods,
+        choices=METHODS,
+        default=METHODS,
         help="methods to run (default: all); name none to print the table only",
     )
     parser.add_argument(
@@ -126,7 +139,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--redo",
         action="append",
-        choices=methods,
+        choices=METHODS,
         default=[],
         help="discard this method's results on the chosen cases and run it again",
     )

@@ -17,13 +17,14 @@ HEADER = ["Case", "Rows", *PEERS, "ours", "ours, averaged", "ours / best peer", 
 LEGEND = (
     "RRMS (share of test points inside the 95% interval). RRMS is the median over seeds for "
     "functions, and pooled over folds for simulation data. A failed fit counts as an infinite "
-    "error and is left out of the coverage. SMT is shown at the better of eval_noise on and off."
+    "error and is left out of the coverage. Each peer is shown at the better test error of "
+    "learned and fixed noise, except that Emukit and Trieste always learn it on simulation data."
 )
 
 
 @dataclass(frozen=True)
 class Score:
-    """One method's figures on one case. `failures` counts its time-outs and crashes."""
+    """One method's figures on one case. `failures` counts its failed fits by status."""
 
     rrms: float
     worst_rrms: float

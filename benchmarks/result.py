@@ -18,7 +18,7 @@ class Result:
     :param message: What went wrong.
     """
 
-    status: Literal["ok", "timeout", "crash"]
+    status: Literal["ok", "timeout", "crash", "skipped"]
     seconds: float = float("nan")
     mean: np.ndarray = field(default_factory=lambda: np.empty((0, 1)))
     variance: np.ndarray = field(default_factory=lambda: np.empty((0, 1)))

@@ -31,7 +31,7 @@ class Peer:
     """
 
     def __init__(self, name: str, threads: int | None = None) -> None:
-        self._name = name
+        self.name = name
         self._threads = threads
         self._process: subprocess.Popen[str] | None = None
 
@@ -82,11 +82,11 @@ class Peer:
         return Result.from_prediction(reply["seconds"], mean, variance)
 
     def _start(self) -> "subprocess.Popen[str]":
-        script = Path(__file__).with_name(f"{self._name}_worker.py")
+        script = Path(__file__).with_name(f"{self.name}_worker.py")
         limits = dict.fromkeys(THREAD_VARIABLES, str(self._threads)) if self._threads else {}
         with (self._folder / "log").open("w") as log:
             self._process = subprocess.Popen(
-                [peer_python(self._name), script, self._folder],
+                [peer_python(self.name), script, self._folder],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
@@ -97,7 +97,7 @@ class Peer:
             self._read_reply(IMPORT_TIME_LIMIT)
         except (EOFError, futures.TimeoutError):
             # A broken environment says nothing about the peer, so it is not a result.
-            raise RuntimeError(f"{self._name} did not start. {self._post_mortem()}") from None
+            raise RuntimeError(f"{self.name} did not start. {self._post_mortem()}") from None
         return self._process
 
     def _read_reply(self, time_limit: float) -> dict[str, Any]:
