@@ -1,0 +1,1 @@
+"""Estimating the hyperparameters: priors, the search, sampling and the report."""

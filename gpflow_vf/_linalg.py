@@ -1,0 +1,161 @@
+"""Cholesky factors and the Gaussian density, by LAPACK where possible and by TensorFlow otherwise."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from scipy.linalg import blas, lapack
+from tensorflow.python.eager import record
+
+EPS = float(np.finfo(np.float64).eps)
+LOG_2PI = math.log(2 * math.pi)
+# Tried in turn, as shares of the prior variance of each row.
+JITTERS = (0.0, *(10.0**power for power in range(-15, -4)))
+# Up to this many rows, waking BLAS threads costs more than they save; on a busy machine, far more.
+SMALL = 300
+
+
+def round_off(rows: Any) -> tf.Tensor:
+    """Return the share of the variance below which a matrix with that many rows is round-off."""
+    return EPS * tf.maximum(tf.cast(rows, tf.float64), 10.0)
+
+
+def values_only() -> bool:
+    """Say whether nothing can ask for a gradient, so that NumPy may do the work."""
+    return tf.executing_eagerly() and not record.could_possibly_record()
+
+
+def use_lapack(backend: str) -> bool:
+    """Resolve a model's `backend` in the present context."""
+    if backend == "tensorflow" or tf.__internal__.get_enclosing_xla_context() is not None:
+        return False
+    return backend == "lapack" or not tf.config.get_visible_devices("GPU")
+
+
+# LAPACK sees a C-ordered lower triangle as a Fortran-ordered upper one: hence each `.T`.
+
+
+def try_factor(K: np.ndarray) -> np.ndarray | None:
+    """Return the lower Cholesky factor of K [N, N], or None if K is not positive definite."""
+    U, info = lapack.dpotrf(K.T, lower=False)
+    return U.T if info == 0 and np.isfinite(U.diagonal()).all() else None
+
+
+def _factor(K: np.ndarray, prior_variance: np.ndarray) -> np.ndarray | None:
+    for jitter in JITTERS:
+        L = try_factor(K + np.diag(jitter * prior_variance) if jitter else K)
+        if L is not None:
+            return L
+    return None
+
+
+def density_from_factor(L: np.ndarray, R: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return log N(R | 0, K), summed over the columns of R [N, P], and K^-1 R [N, P]."""
+    alpha, _ = lapack.dpotrs(L.T, R, lower=False)
+    log_det = 2 * np.log(L.diagonal()).sum()
+    return -0.5 * (np.sum(R * alpha) + R.shape[1] * log_det + R.size * LOG_2PI), alpha
+
+
+def density_gradient(L: np.ndarray, alpha: np.ndarray, overwrite: bool = False) -> np.ndarray:
+    """Return the log density's gradient in the lower triangle of K.
+
+    It is (a a^T - P K^-1) / 2 for the whole matrix; an entry below the diagonal counts twice.
+    """
+    inverse, _ = lapack.dpotri(L.T, lower=False, overwrite_c=overwrite)
+    G = blas.dsyrk(1.0, alpha, beta=-alpha.shape[1], c=inverse, lower=False, overwrite_c=True).T
+    G[np.diag_indices_from(G)] *= 0.5
+    return G
+
+
+def cholesky(K: tf.Tensor, prior_variance: tf.Tensor, backend: str) -> tf.Tensor:
+    """Factorise K [N, N] with the least jitter that works, relative to `prior_variance` [N]."""
+    if values_only() and use_lapack(backend):
+        L = _factor(np.asarray(K), np.asarray(prior_variance))
+        if L is None:
+            raise np.linalg.LinAlgError(
+                "A covariance matrix is not positive definite, even with jitter. Check that the "
+                "kernels are valid and their parameters finite, or raise the noise variances."
+            )
+        return tf.constant(L)
+
+    diagonal = tf.linalg.diag_part(K)
+
+    def attempt(index: tf.Tensor) -> tf.Tensor:
+        jitter = tf.constant(JITTERS, tf.float64)[index] * tf.stop_gradient(prior_variance)
+        return tf.linalg.cholesky(tf.linalg.set_diag(K, diagonal + jitter))
+
+    def fails(index: tf.Tensor) -> tf.Tensor:
+        works = tf.reduce_all(tf.linalg.diag_part(attempt(index)) > 0)
+        return ~works & (index < len(JITTERS) - 1)
+
+    # The search stands apart from the result, since a failed attempt has a NaN gradient.
+    (index,) = tf.while_loop(fails, lambda i: (i + 1,), (tf.constant(0),))
+    return attempt(index)
+
+
+def whiten(L: tf.Tensor, B: tf.Tensor) -> tf.Tensor:
+    """Return L^-1 B."""
+    if values_only() and L.shape[0] > SMALL and B.shape[1]:
+        return tf.constant(solve_rows(np.asarray(L), np.asarray(B)).T)
+    return tf.linalg.triangular_solve(L, B)
+
+
+def solve_rows(L: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """Return (L^-1 B)^T [N, M], Fortran-ordered, for L [M, M] and B [M, N]."""
+    return blas.dtrsm(1.0, L.T, B.T, side=1, lower=False)
+
+
+def whitened_density(L: tf.Tensor, W: tf.Tensor) -> tf.Tensor:
+    """Return log N(R | 0, L L^T), summed over columns, from W = L^-1 R [N, P]."""
+    columns, size = tf.cast(tf.shape(W)[1], tf.float64), tf.cast(tf.size(W), tf.float64)
+    half_log_det = tf.reduce_sum(tf.math.log(tf.linalg.diag_part(L)))
+    return -0.5 * (tf.reduce_sum(W**2) + size * LOG_2PI) - columns * half_log_det
+
+
+def log_density(K: tf.Tensor, R: tf.Tensor, prior_variance: tf.Tensor, backend: str) -> tf.Tensor:
+    """Return log N(R | 0, K), summed over the columns of R [N, P], with its derivatives."""
+    prior_variance = tf.stop_gradient(prior_variance)
+    if not use_lapack(backend):
+        L = cholesky(K, prior_variance, backend)
+        return whitened_density(L, tf.linalg.triangular_solve(L, R))
+
+    @tf.custom_gradient
+    def density(K: tf.Tensor, R: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
+        value, L, alpha = _on_host(_density, [K, R, prior_variance], [(), K.shape, R.shape])
+
+        @tf.custom_gradient
+        def gradient(K: tf.Tensor, R: tf.Tensor) -> tuple[Any, Callable[..., Any]]:
+            (G,) = _on_host(lambda *args: [density_gradient(*args)], [L, alpha], [K.shape])
+            return (G, -alpha), lambda *upstream: _curvature(K, R, prior_variance, upstream)
+
+        return value, lambda upstream: [upstream * part for part in gradient(K, R)]
+
+    return density(K, R)
+
+
+def _density(K: np.ndarray, R: np.ndarray, prior_variance: np.ndarray) -> list[Any]:
+    L = _factor(K, prior_variance)
+    if L is None:  # as TensorFlow's Cholesky does, which lets an optimiser step back
+        L = np.full_like(K, np.nan)
+    value, alpha = density_from_factor(L, R)
+    return [value, L, alpha]
+
+
+def _curvature(K: tf.Tensor, R: tf.Tensor, prior_variance: tf.Tensor, upstream: Any) -> Any:
+    """Differentiate the gradient, in TensorFlow: second derivatives are rare but must be right."""
+    with tf.GradientTape() as outer:
+        outer.watch([K, R])
+        with tf.GradientTape() as inner:
+            inner.watch([K, R])
+            value = log_density(K, R, prior_variance, "tensorflow")
+        S, slope = inner.gradient(value, [K, R])
+        G = tf.linalg.set_diag(2 * tf.linalg.band_part(S, -1, 0), tf.linalg.diag_part(S))
+    return outer.gradient([G, slope], [K, R], output_gradients=list(upstream))
+
+
+def _on_host(function: Callable[..., Any], inputs: list[Any], shapes: list[Any]) -> list[tf.Tensor]:
+    inputs = [tf.stop_gradient(tensor) for tensor in inputs]
+    outputs = tf.numpy_function(function, inputs, [tf.float64] * len(shapes), stateful=False)
+    return [tf.ensure_shape(t, s) for t, s in zip(tf.nest.flatten(outputs), shapes, strict=True)]

@@ -1,0 +1,1 @@
+"""The GPflow models: they own the data and the parameters."""

@@ -1,0 +1,182 @@
+"""Build each level's hyperparameters from a constructor's arguments."""
+
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+from .. import _checks
+from .._dataset import Dataset
+from .._fitting import priors as default_priors
+from .._fitting import roles
+from .._fitting.priors import Sizes
+from .._process import Level
+
+_ROWS_FOR_SIZES = 10_000
+_START_NOISE = 1e-4  # as a share of the outputs' variance
+_SMALLEST_NOISE = 1e-300  # stands in for zero, which has no logarithm
+_STANDARD_DEVIATIONS_PER_SPAN = 4.0
+
+
+def data_sizes(dataset: Dataset, nonlinear: list[bool]) -> list[Sizes]:
+    """Measure each level's data in scaled units."""
+    samples = [level.evenly(_ROWS_FOR_SIZES) for level in dataset.levels]
+    spans = np.ptp(np.vstack([rows.X for rows in samples]), axis=0)
+    scale = dataset.scaling.scale[:, 0]
+    sizes: list[Sizes] = []
+    for t, rows in enumerate(samples):
+        variance = float(rows.Y.var(axis=0).mean()) if np.ptp(rows.Y, axis=0).any() else 0.0
+        if dataset.scaling.standardises:  # only rows added later can make it larger
+            variance = max(variance, 1.0)
+        elif variance == 0:
+            variance = sizes[-1].variance if t else float(np.mean(rows.Y**2)) or 1.0
+        below = sizes[-1].variance if t else variance
+        ratio = float(np.sqrt(variance / below) * scale[t] / scale[max(t - 1, 0)])
+        extra = [_STANDARD_DEVIATIONS_PER_SPAN * np.sqrt(below)] * nonlinear[t]
+        sizes.append(Sizes(np.r_[spans, extra], rows.Y.mean(axis=0), variance, ratio))
+    return sizes
+
+
+def _default_kernel(sizes: Sizes, nonlinear: bool) -> gpflow.kernels.Kernel:
+    def squared_exponential(spans: np.ndarray) -> gpflow.kernels.Kernel:
+        active = slice(0, len(spans))
+        return gpflow.kernels.SquaredExponential(
+            sizes.variance, roles.typical_lengthscales(spans), active_dims=active
+        )
+
+    if nonlinear:  # Perdikaris et al. (2017): k(x) k(lower value) + k(x)
+        return squared_exponential(sizes.spans) + squared_exponential(sizes.spans[:-1])
+    return squared_exponential(sizes.spans)
+
+
+def _number(value: Any, what: str) -> float:
+    array = _checks.numbers(value, what)
+    if array.size != 1 or not np.isfinite(array).all():
+        raise ValueError(f"{what} must be one finite number; got {value!r}.")
+    return array.item()
+
+
+def _parameter(value: Any, start: float, **options: Any) -> gpflow.Parameter:
+    """Return a parameter at `start`, keeping the prior and flag of a `value` that is a parameter."""
+    if isinstance(value, gpflow.Parameter):
+        options.update(prior=value.prior, trainable=value.trainable)
+    return gpflow.Parameter(start, dtype=tf.float64, **options)
+
+
+def _rho(value: Any, sizes: Sizes, t: int) -> Any:
+    if isinstance(value, gpflow.functions.Function):
+        return value
+    start = sizes.typical_rho if value is None else _number(value, f"rho of level {t}")
+    return (
+        value if isinstance(value, gpflow.Parameter) else gpflow.Parameter(start, dtype=tf.float64)
+    )
+
+
+def _noise(value: Any, dataset: Dataset, sizes: Sizes, t: int) -> gpflow.Parameter:
+    start = _START_NOISE * sizes.variance
+    if value is not None:
+        start = _number(value, f"noise_variances[{t}]") / np.mean(dataset.scaling.scale[t] ** 2)
+    if start < 0:
+        raise ValueError(
+            f"noise_variances[{t}] is a variance, so it cannot be negative; got {value!r}."
+        )
+    # Not GPflow's positive(): its floor and softplus cannot reach a deterministic solver's nugget.
+    return _parameter(value, max(start, _SMALLEST_NOISE), transform=tfp.bijectors.Exp())
+
+
+def _check_part(part: Any, kind: type, what: str, X: tf.Tensor, widths: set[int]) -> None:
+    """Try a kernel or function on a few rows, so that a misfit is reported where it was passed."""
+    is_kernel = kind is gpflow.kernels.Kernel
+    if not isinstance(part, kind) or isinstance(part, gpflow.kernels.MultioutputKernel):
+        remedy = " For hyperparameters per output, use per_output." if is_kernel else ""
+        raise TypeError(
+            f"{what} must be a single gpflow {kind.__name__} object; got {part!r}.{remedy}"
+        )
+    for parameter, _, active in roles.lengthscales(part, np.ones(X.shape[1])) if is_kernel else ():
+        if parameter.shape.num_elements() not in (1, len(active)):
+            raise ValueError(
+                f"{what} has {parameter.shape.num_elements()} lengthscales for {len(active)} inputs. "
+                "The level is not an input; a nonlinear link adds the lower value as the last one."
+            )
+    try:
+        shape = tuple(part(X).shape)
+    except (tf.errors.InvalidArgumentError, ValueError, TypeError) as error:
+        raise ValueError(
+            f"{what} fails on float64 inputs with {X.shape[1]} columns. Check its dimensions and "
+            f"its type. It said: {error}"
+        ) from error
+    if len(shape) != 2 or shape[1] not in widths:
+        raise ValueError(
+            f"{what} must return {sorted(widths)} columns, but returns the shape {shape}."
+        )
+
+
+def _untied(parts: list[Any]) -> list[Any]:
+    """Copy an object that is listed again, as in `[kernel] * 2`: each level needs its own values."""
+    return [
+        gpflow.utilities.deepcopy(part)
+        if isinstance(part, tf.Module) and any(part is p for p in parts[:i])
+        else part
+        for i, part in enumerate(parts)
+    ]
+
+
+def build_levels(
+    dataset: Dataset,
+    kernels: Any,
+    mean_functions: Any,
+    rho: Any,
+    noise_variances: Any,
+    link: Any,
+    priors: Any,
+) -> list[Level]:
+    """Check the arguments and return the levels, with their priors."""
+    count, inputs, outputs = (
+        len(dataset.levels),
+        dataset.columns.input_dim,
+        dataset.columns.output_dim,
+    )
+    links = (
+        [link] * (count - 1)
+        if isinstance(link, str)
+        else _checks.one_each("link", link, count - 1, "link")
+    )
+    nonlinear = [
+        False,
+        *(_checks.choice("link", k, ("linear", "nonlinear")) == "nonlinear" for k in links),
+    ]
+    if any(nonlinear) and outputs > 1:
+        raise ValueError("A nonlinear link takes one output column. For several, use per_output.")
+    kernels = _untied(_checks.one_each("kernels", kernels, count, "level"))
+    means = _untied(_checks.one_each("mean_functions", mean_functions, count, "level"))
+    lone = isinstance(rho, gpflow.Parameter)
+    rhos = [
+        None,
+        *_untied(_checks.one_each("rho", [rho] if lone else rho, count - 1, "link between levels")),
+    ]
+    noises = _checks.one_each("noise_variances", noise_variances, count, "level")
+    replacements = default_priors.checked(priors)
+
+    levels = []
+    for t, sizes in enumerate(data_sizes(dataset, nonlinear)):
+        kernel = _default_kernel(sizes, nonlinear[t]) if kernels[t] is None else kernels[t]
+        mean = gpflow.functions.Constant(np.zeros(outputs)) if means[t] is None else means[t]
+        probe = tf.ones([3, len(sizes.spans)], tf.float64)
+        _check_part(kernel, gpflow.kernels.Kernel, f"The kernel of level {t}", probe, {3})
+        function = gpflow.functions.Function
+        _check_part(
+            mean, function, f"The mean function of level {t}", probe[:, :inputs], {1, outputs}
+        )
+        if isinstance(rhos[t], function):
+            _check_part(rhos[t], function, f"rho of level {t}", probe[:, :inputs], {1})
+        scale = dataset.scaling.scale[:, 0]
+        unit = scale[max(t - 1, 0)] / scale[t]
+        noise = _noise(noises[t], dataset, sizes, t)
+        level = Level(
+            kernel, mean, noise, _rho(rhos[t], sizes, t) if t else None, unit, nonlinear[t]
+        )
+        default_priors.attach(level, sizes, replacements)
+        levels.append(level)
+    return levels

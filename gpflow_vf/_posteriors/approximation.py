@@ -1,0 +1,101 @@
+"""A model's choices about its Nystrom approximation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._dataset import Dataset
+from .._process import Process
+from . import base_points as selection
+
+_NUMBERS_PER_CHUNK = 2**21
+_CHUNK_LIMITS = (1024, 4096)
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """How large levels are approximated.
+
+    Attributes:
+        count: base points per level, or in all for the joint method.
+        strategy: how they are chosen, or "given".
+        given: per level, the given base points [M, D] in scaled units, or None.
+    """
+
+    count: int
+    strategy: str
+    method: str
+    chunk_size: int
+    given: tuple[np.ndarray | None, ...] = ()
+
+    @staticmethod
+    def checked(
+        dataset: Dataset, count: Any, base_points: Any, method: Any, chunk_size: Any
+    ) -> "Approximation":
+        """Check a constructor's arguments."""
+        method = _checks.choice("method", method, ("layered", "joint"))
+        count, given = _checks.positive_integer("num_base_points", count), ()
+        if isinstance(base_points, str):
+            strategy = _checks.choice("base_points", base_points, selection.STRATEGIES)
+        else:
+            strategy, given = "given", _given_points(dataset, base_points, method)
+            count = max(len(Z) for Z in given if Z is not None)
+        if chunk_size is None:
+            chunk_size = int(np.clip(_NUMBERS_PER_CHUNK // count, *_CHUNK_LIMITS))
+        return Approximation(
+            count, strategy, method, _checks.positive_integer("chunk_size", chunk_size), given
+        )
+
+    def count_at(self, t: int) -> int | None:
+        """Return the number of base points of level t, or None if it is always exact."""
+        if not self.given:
+            return self.count
+        Z = self.given[t]
+        return None if Z is None else len(Z)
+
+    def for_level(
+        self, process: Process, dataset: Dataset, t: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return the base points [M, D] of level t."""
+        Z = self.given[t] if self.given else None
+        if Z is not None:
+            return Z
+        return selection.choose(self.strategy, process, [dataset.levels[t]], self.count, rng)[
+            :, :-1
+        ]
+
+    def for_all_levels(
+        self, process: Process, dataset: Dataset, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return the joint method's base points [M, D + 1], with their level as last column."""
+        if self.given:
+            return np.vstack(
+                [np.c_[Z, np.full(len(Z), t)] for t, Z in enumerate(self.given) if Z is not None]
+            )
+        return selection.choose(self.strategy, process, dataset.levels, self.count, rng)
+
+
+def _given_points(dataset: Dataset, points: Any, method: str) -> Any:
+    count, columns = len(dataset.levels), dataset.columns
+    per_level = isinstance(points, list | tuple) and all(
+        Z is None or np.ndim(Z) == 2 for Z in points
+    )
+    if not per_level and method == "joint" and count > 1:
+        raise ValueError(
+            "With method='joint', give base_points as a list with one array per level."
+        )
+    listed = (
+        _checks.one_each("base_points", points, count, "level") if per_level else [points] * count
+    )
+    if all(Z is None for Z in listed):
+        raise ValueError("base_points holds no points. Give an array for at least one level.")
+    return tuple(
+        None
+        if Z is None
+        else dataset.scaling.inputs(
+            _checks.table(Z, "base_points", columns.input_dim, columns.input_names)
+        )
+        for Z in listed
+    )

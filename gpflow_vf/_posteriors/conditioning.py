@@ -1,0 +1,152 @@
+"""Which rows form which block, and conditioning on them in turn with as much reuse as is valid."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from .._dataset import Dataset
+from .._process import Process
+from .._tables import Rows
+from . import exact, nystrom
+from .chain import Block, Chain
+from .streaming import Basis, Stream, sums
+
+
+@dataclass(frozen=True)
+class Step:
+    """The rows of one block: one stream, or with Theorem 1 one per level.
+
+    `base` holds scaled base points, or None for an exact block.
+    """
+
+    streams: tuple[Stream, ...]
+    base: Any = None
+    joint: bool = False
+
+    @property
+    def level(self) -> int:
+        """The highest level among the rows."""
+        return self.streams[-1].data.level
+
+    def rows(self) -> Rows:
+        """Read the rows of an exact block."""
+        (stream,) = self.streams
+        return Rows(*map(tf.constant, stream.data[stream.index]))
+
+    def beyond(self, old: "Step") -> tuple[Stream, ...] | None:
+        """Return the rows that this step adds at the end of `old`, or None if it differs otherwise."""
+        if self.level != old.level or (self.base is None) != (old.base is None):
+            return None
+        pairs = list(zip(self.streams, old.streams, strict=True))
+        if not all(np.array_equal(a.index[: len(b.index)], b.index) for a, b in pairs):
+            return None
+        return tuple(replace(a, index=a.index[len(b.index) :]) for a, b in pairs)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a dataset is split into blocks.
+
+    Attributes:
+        used: per level, the rows that count.
+        approximated: per level, whether it goes through base points.
+    """
+
+    dataset: Dataset
+    used: tuple[np.ndarray, ...]
+    approximated: tuple[bool, ...]
+    chunk_size: int
+    executor: Executor | None
+
+    def stream(self, t: int, index: np.ndarray) -> Stream:
+        """Return some rows of level t."""
+        return Stream(self.dataset.levels[t], index, self.chunk_size, self.executor)
+
+    def level_steps(self, t: int, base: Any) -> list[Step]:
+        """Return the blocks of level t.
+
+        Rows of a large level at the inputs of an exact level above stay exact: there are few of
+        them, and they are what makes a design nested.
+        """
+        index, levels = self.used[t], self.dataset.levels
+        if not self.approximated[t]:
+            return [Step((self.stream(t, index),))]
+        above = [levels[s].keys for s in range(t + 1, len(levels)) if not self.approximated[s]]
+        nested = np.isin(levels[t].keys[index], np.concatenate([np.zeros(0, np.uint64), *above]))
+        parts = [(index[~nested], base), (index[nested], None)]
+        return [Step((self.stream(t, rows),), Z) for rows, Z in parts if len(rows)]
+
+    def layered_steps(self, bases: Sequence[Any]) -> list[Step]:
+        """Return the blocks of all levels, given base points for the approximated ones."""
+        return [step for t, base in enumerate(bases) for step in self.level_steps(t, base)]
+
+    def joint_step(self, base: Any) -> Step:
+        """Return Theorem 1's single block."""
+        return Step(tuple(self.stream(t, rows) for t, rows in enumerate(self.used)), base, True)
+
+
+def advance(chain: Chain, step: Step, prune: bool, block: Block | None = None) -> Chain:
+    """Condition `chain` on one more step, whose block may be at hand already."""
+    t = step.level
+    if step.base is None:
+        rows = step.rows()
+        return chain.extended(block or exact.exact_block(chain, rows, t, prune)).observing(rows, t)
+    base = tf.convert_to_tensor(step.base)
+    if step.joint:
+        block = block or nystrom.joint_block(nystrom.joint_basis(chain, base), step.streams, None)
+        return replace(chain.extended(block), low_rank=True)
+    if block is None:
+        basis = nystrom.level_basis(chain, base, t)
+        block = nystrom.layered_block(basis, step.streams[0], sums(basis, step.streams[0]))
+    return chain.extended(block)
+
+
+def condition(process: Process, steps: Sequence[Step], prune: bool) -> Chain:
+    """Condition the prior on all steps."""
+    chain = Chain(process)
+    for step in steps:
+        chain = advance(chain, step, prune)
+    return chain
+
+
+def recondition(old: Chain, old_steps: Sequence[Step], steps: Sequence[Step]) -> Chain:
+    """Return what `condition` would, from a chain with the same hyperparameters and fewer rows.
+
+    Blocks below the new rows are kept, theirs is extended, and those above are conditioned anew.
+    """
+    chain = Chain(old.process)
+    earlier = list(zip(old_steps, old.blocks, strict=True))
+    for i, step in enumerate(steps):
+        added = step.beyond(earlier[i][0]) if i < len(earlier) else None
+        block = None if added is None else earlier[i][1]
+        if added is None or any(len(stream.index) for stream in added):
+            earlier = []
+            if block is not None and added is not None:
+                block = _extended(chain, block, step, added)
+        chain = advance(chain, step, True, block)
+    return chain
+
+
+def _extended(chain: Chain, block: Block, step: Step, added: tuple[Stream, ...]) -> Block:
+    if not isinstance(block, nystrom.NystromBlock):
+        return exact.extended_block(chain, block, step.rows(), step.level)
+    basis, earlier = Basis(chain, block.points, block.cross, block.L), block.sums
+    if step.joint:
+        return nystrom.joint_block(basis, added, earlier)
+    return nystrom.layered_block(basis, step.streams[0], earlier.plus(sums(basis, added[0])))
+
+
+def log_likelihood(process: Process, steps: Sequence[Step]) -> tf.Tensor:
+    """Return the log marginal likelihood in scaled units, arranged for a fast gradient."""
+    start = process.run_start(len(process.levels) - 1)
+    needs_factors = [i for i, s in enumerate(steps) if s.base is not None or s.level < start]
+    split = max(needs_factors, default=-1) + 1
+    chain = condition(process, steps[:split], prune=False)
+    terms = [block.log_density for block in chain.blocks]
+    if steps[split:]:
+        terms.append(exact.joint_log_density(chain, [(s.rows(), s.level) for s in steps[split:]]))
+    return tf.add_n(terms)

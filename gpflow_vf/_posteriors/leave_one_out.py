@@ -1,0 +1,58 @@
+"""Predictions of each top-level row from all the others, in closed form and scaled units."""
+
+import tensorflow as tf
+
+from .._checks import slices
+from .._linalg import round_off, whiten
+from .._tables import Rows
+from .chain import Chain
+from .nystrom import NystromBlock
+from .streaming import Basis, Stream, row_terms
+
+
+def from_exact_block(
+    chain: Chain, rows: Rows, y_low: tf.Tensor | None
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the mean [N, P] and variance [N] (Rasmussen and Williams, equation 5.12).
+
+    With `y_low` [N, P], each row is also given the level-0 value at its own input.
+    """
+    block = chain.blocks[-1]
+    inverse = whiten(block.L, tf.eye(len(rows.X), dtype=tf.float64))
+    precision, alpha = tf.reduce_sum(inverse**2, axis=0), chain.alphas[-1]
+    low = chain.process.points(rows.X, 0)
+    F = None if y_low is None else chain.features(low)
+    if F is not None and F[-1] is not None:
+        # The low value is one more row, so the inverse changes by rank one, for each row its own.
+        level = chain.process.levels[0]
+        variance = (
+            chain.paired_covariance(low, F, low, F) + (1 - level.shared) * level.noise_variance
+        )
+        usable = variance > round_off(1) * chain.process.variance(low)
+        usable &= tf.reduce_all(tf.math.is_finite(y_low), axis=1)
+        u = tf.reduce_sum(inverse * F[-1], axis=0)
+        gain = tf.where(usable, u / variance, 0.0)
+        precision += gain * u
+        alpha -= gain[:, None] * tf.where(usable[:, None], y_low - chain.mean(low), 0.0)
+    return rows.Y - alpha / precision[:, None], 1 / precision
+
+
+def from_nystrom_block(chain: Chain, stream: Stream) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the mean [N, P] and variance [N] from the leverages of the linear model."""
+    block = chain.blocks[-1]
+    assert isinstance(block, NystromBlock)
+    before = Chain(chain.process, (), (), chain.observed)
+    for earlier in chain.blocks[:-1]:
+        before = before.extended(earlier)
+    basis = Basis(before, block.points, block.cross, block.L)
+    extra = tf.constant(0.0, tf.float64) if chain.low_rank else block.unexplained
+    means, variances = [], []
+    for chunk in slices(len(stream.index), stream.chunk_size):
+        rows = Rows(*map(tf.constant, stream.data[stream.index[chunk]]))
+        C, _, r, weight = row_terms(basis, stream.data.level, extra, rows)
+        F = block.features(C)
+        leverage = weight * tf.reduce_sum(tf.split(F, 2)[1] ** 2, axis=0)
+        error = r - tf.matmul(F, block.w, transpose_a=True)
+        means.append(rows.Y - error / (1 - leverage)[:, None])
+        variances.append(1 / (weight * (1 - leverage)))
+    return tf.concat(means, 0), tf.concat(variances, 0)

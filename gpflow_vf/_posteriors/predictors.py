@@ -1,0 +1,208 @@
+"""Immutable predictors in the user's units: one chain, a mixture of them, or one per output."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import tensorflow as tf
+
+from .._checks import slices
+from .._linalg import round_off
+from .._scaling import Scaling
+from .._tree import Traced
+from .chain import Chain
+from .moments import Spread, covariance, moments
+
+_TEST_ROWS_PER_CHUNK = 2048
+
+
+@dataclass(frozen=True)
+class Query:
+    """What to predict: which level, what spread, and whether observation noise is included."""
+
+    level: int
+    spread: Spread
+    noisy: bool = False
+
+
+def _predict(
+    chain: Chain, scaling: Scaling, query: Query, X: tf.Tensor, y_low: tf.Tensor | None
+) -> list[tf.Tensor]:
+    t, level = query.level, chain.process.levels[query.level]
+    y_low = None if y_low is None else scaling.outputs(y_low, 0)
+    mean, spread = moments(chain, scaling.inputs(X), t, y_low, query.spread)
+    mean = scaling.shift[t] + scaling.scale[t] * mean
+    if spread is None:
+        return [mean]
+    full = query.spread == "full"
+    variance = tf.maximum(tf.linalg.diag_part(spread) if full else spread, 0.0)
+    if query.noisy:
+        variance += (1 - level.shared) * level.noise_variance
+    if full:
+        return [mean, scaling.scale[t][:, None, None] ** 2 * tf.linalg.set_diag(spread, variance)]
+    return [mean, scaling.scale[t] ** 2 * variance[:, None]]
+
+
+def _in_chunks(
+    predict: Callable[..., list[tf.Tensor]], outputs: int, X: tf.Tensor, y_low: tf.Tensor | None
+) -> list[tf.Tensor]:
+    size = _TEST_ROWS_PER_CHUNK
+    if X.shape[0] is not None and X.shape[0] <= size:
+        return predict(X, y_low)
+
+    def chunk(rows: slice) -> list[tf.Tensor]:
+        return predict(X[rows], None if y_low is None else y_low[rows])
+
+    if tf.executing_eagerly():
+        return [
+            tf.concat(parts, 0) for parts in zip(*map(chunk, slices(len(X), size)), strict=True)
+        ]
+
+    # Equal chunks stack into one tensor; the last is padded with copies of the last row.
+    n = tf.shape(X)[0] if X.shape[0] is None else X.shape[0]
+    count = (n + size - 1) // size
+
+    def padded() -> list[tf.Tensor]:
+        def gathered(index: tf.Tensor) -> list[tf.Tensor]:
+            return predict(tf.gather(X, index), None if y_low is None else tf.gather(y_low, index))
+
+        index = tf.reshape(tf.minimum(tf.range(count * size), n - 1), [count, size])
+        stacks = tf.map_fn(
+            gathered, index, fn_output_signature=[tf.float64] * outputs, parallel_iterations=1
+        )
+        return [tf.reshape(stack, [count * size, -1])[:n] for stack in stacks]
+
+    return tf.cond(n <= size, lambda: predict(X, y_low), padded) if tf.is_tensor(n) else padded()
+
+
+@dataclass(frozen=True)
+class Single:
+    """The predictor of one chain."""
+
+    chain: Chain
+    scaling: Scaling
+
+    @functools.cached_property
+    def _traced(self) -> Traced:
+        return Traced(_predict, self.chain, self.scaling)
+
+    def predict(self, query: Query, X: tf.Tensor, y_low: tf.Tensor | None) -> list[tf.Tensor]:
+        """Return the mean [N, P], then the variances [N, P] or covariances [P, N, N] if asked."""
+        predict = functools.partial(self._traced, query)
+        if query.spread == "full":
+            return predict(X, y_low)
+        return _in_chunks(predict, 1 if query.spread == "none" else 2, X, y_low)
+
+    def sample(self, query: Query, X: tf.Tensor, y_low: Any, count: int, seed: Any) -> tf.Tensor:
+        """Return `count` draws [S, N, P]; `seed` is a stateless seed [2]."""
+        mean, spread = self.predict(query, X, y_low)
+        normal = tf.random.stateless_normal(
+            [count, *tf.unstack(tf.shape(mean))], seed, dtype=tf.float64
+        )
+        if query.spread != "full":
+            return mean + tf.sqrt(spread) * normal
+        # All columns share one covariance up to scale. Its round-off is relative to the prior
+        # variance, not to itself, so the jitter is measured rather than guessed.
+        scale = self.scaling.scale[query.level]
+        C = spread[0] / scale[0] ** 2
+        values = tf.linalg.eigvalsh(tf.stop_gradient(C))
+        jitter = 2 * tf.maximum(-values[0], 0.0) + 4 * round_off(tf.size(values)) * tf.abs(
+            values[-1]
+        )
+        L = tf.linalg.cholesky(tf.linalg.set_diag(C, tf.linalg.diag_part(C) + jitter + 1e-200))
+        return mean + scale * tf.einsum("nm,smp->snp", L, normal)
+
+    def level_covariance(self, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
+        """Return the covariance [N, P] of f_s and f_t at each row of X."""
+        require_linear(self.chain, "The covariance between levels")
+        return Traced(_level_covariance, self.chain, self.scaling)(X, s, t)
+
+
+def _level_covariance(chain: Chain, scaling: Scaling, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
+    a, b = (chain.process.points(scaling.inputs(X), level) for level in (s, t))
+    paired = covariance(chain, a, chain.features(a), b, chain.features(b), full=False)
+    return paired[:, None] * scaling.scale[s] * scaling.scale[t]
+
+
+def require_linear(chain: Chain, what: str) -> None:
+    """Refuse work that needs the levels to be jointly Gaussian."""
+    if any(level.nonlinear for level in chain.process.levels):
+        raise ValueError(
+            f"{what} needs jointly Gaussian levels, which a nonlinear link does not give. "
+            "Use link='linear', with a function as rho if a constant is too rigid."
+        )
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The equal mixture of several predictors."""
+
+    members: tuple[Single, ...]
+
+    def predict(self, query: Query, X: tf.Tensor, y_low: tf.Tensor | None) -> list[tf.Tensor]:
+        """Return the mixture's moments, by the law of total covariance."""
+        count = len(self.members)
+        means, within = [], 0.0
+        for member in self.members:
+            mean, *spread = member.predict(query, X, y_low)
+            means.append(mean)
+            within += sum(spread) / count
+        mean = tf.add_n(means) / count
+        if query.spread == "none":
+            return [mean]
+        deviations = tf.stack(means) - mean
+        equation = "snp,smp->pnm" if query.spread == "full" else "snp,snp->np"
+        return [mean, within + tf.einsum(equation, deviations, deviations) / count]
+
+    def sample(self, query: Query, X: tf.Tensor, y_low: Any, count: int, seed: Any) -> tf.Tensor:
+        """Return draws [S, N, P], each from one member."""
+        pick_seed, seed = tf.unstack(tf.random.split(seed))
+        picks = tf.random.stateless_uniform(
+            [count, 1, 1], pick_seed, 0, len(self.members), tf.int32
+        )
+        return sum(
+            tf.cast(picks == i, tf.float64) * member.sample(query, X, y_low, count, seed)
+            for i, member in enumerate(self.members)
+        )
+
+    def level_covariance(self, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
+        """Return the covariance [N, P] of f_s and f_t at each row of X."""
+        a, b = (
+            tf.stack([m.predict(Query(level, "none"), X, None)[0] for m in self.members])
+            for level in (s, t)
+        )
+        within = tf.stack([member.level_covariance(X, s, t) for member in self.members])
+        return tf.reduce_mean(within + (a - tf.reduce_mean(a, 0)) * (b - tf.reduce_mean(b, 0)), 0)
+
+
+@dataclass(frozen=True)
+class SideBySide:
+    """Independent predictors, one for each output column."""
+
+    members: tuple["Single | Mixture", ...]
+
+    def _columns(self, y_low: tf.Tensor | None) -> Any:
+        for p, member in enumerate(self.members):
+            yield member, None if y_low is None else y_low[:, p : p + 1]
+
+    def predict(self, query: Query, X: tf.Tensor, y_low: tf.Tensor | None) -> list[tf.Tensor]:
+        """Return the members' moments, joined along the output axis."""
+        results = [member.predict(query, X, y) for member, y in self._columns(y_low)]
+        axes = (1, 0 if query.spread == "full" else 1)
+        return [
+            tf.concat(r, axis) for r, axis in zip(zip(*results, strict=True), axes, strict=False)
+        ]
+
+    def sample(self, query: Query, X: tf.Tensor, y_low: Any, count: int, seed: Any) -> tf.Tensor:
+        """Return draws [S, N, P]."""
+        seeds = tf.unstack(tf.random.split(seed, len(self.members)))
+        pairs = zip(self._columns(y_low), seeds, strict=True)
+        return tf.concat([m.sample(query, X, y, count, own) for (m, y), own in pairs], axis=2)
+
+    def level_covariance(self, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
+        """Return the covariance [N, P] of f_s and f_t at each row of X."""
+        return tf.concat([member.level_covariance(X, s, t) for member in self.members], axis=1)
+
+
+Predictor = Single | Mixture | SideBySide
