@@ -7,6 +7,7 @@ from worker_loop import Data, Predict, serve
 
 # SMT holds all pairwise differences per input in memory.
 PREDICTION_ROWS = 1000
+SPARSE_NUGGET = 1e-7  # as in SMT's example; SMFK's factorisation fails at the default
 
 
 def fit(data: Data, noise: bool = True, num_inducing: int | None = None) -> Predict:
@@ -17,7 +18,10 @@ def fit(data: Data, noise: bool = True, num_inducing: int | None = None) -> Pred
         "n_start": 1,  # the fewest: theta0 and one random start
         "print_global": False,
     }
-    model = MFK(**options) if num_inducing is None else SMFK(n_inducing=num_inducing, **options)
+    if num_inducing is None:
+        model = MFK(**options)
+    else:
+        model = SMFK(n_inducing=num_inducing, nugget=SPARSE_NUGGET, **options)
     for level, (X, Y) in enumerate(data[:-1]):
         model.set_training_values(X, Y, name=level)
     model.set_training_values(*data[-1])
