@@ -69,7 +69,10 @@ class Blackbox:
         return Blackbox(self.function, self.columns, Workers(self.workers.executor))
 
     def evaluate(self, X: np.ndarray) -> np.ndarray:
-        """Return the values [N, P] at X [N, D], by one call or by the executor."""
+        """Return the values [N, P] at X [N, D], by one call or by the executor.
+
+        A row that failed in any column is NaN in all.
+        """
         if len(X) == 0:
             return np.zeros((0, self.columns.output_dim))
         executor = self.workers.executor
@@ -93,7 +96,8 @@ class Blackbox:
                 f"at once and return [{rows}, {outputs}]"
                 + (f" or [{rows}]." if outputs == 1 else ".")
             )
-        return np.asarray(Y, np.float64).reshape(rows, outputs)
+        Y = np.asarray(Y, np.float64).reshape(rows, outputs)
+        return np.where(np.isfinite(Y).all(axis=1, keepdims=True), Y, np.nan)
 
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
         """Return the values [N, P] at X [N, D], eagerly or in a graph."""

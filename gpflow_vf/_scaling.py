@@ -58,6 +58,10 @@ class Scaling:
         span = np.where(high > low, high - low, np.maximum(np.abs(low), 1.0))
         return Scaling(low, 1 / span, shift, np.outer(factors, column), True)
 
+    def unit(self, level: int) -> float:
+        """Return what turns the rho of a level from the user's units into scaled ones."""
+        return float(self.scale[max(level - 1, 0), 0] / self.scale[level, 0])
+
     def inputs(self, X: Any) -> Any:
         """Scale inputs [N, D]."""
         # Grappler would rewrite a division; this way NumPy and TensorFlow agree to the bit, which

@@ -42,6 +42,10 @@ class _Opaque:
         return isinstance(other, _Opaque) and other.target is self.target
 
 
+def _is_bookkeeping(attribute: str) -> bool:
+    return attribute.startswith("_self_") or attribute in ("_name", "_name_scope")
+
+
 class Flattener:
     """Collects the leaves of the objects that it describes; a shared leaf is listed once."""
 
@@ -70,7 +74,7 @@ class Flattener:
             arguments = {k: v for k, v in item.parameters.items() if k != "parameters"}
             return self._named("tfp", type(item), arguments, True)
         if isinstance(item, gpflow.Module):
-            own = {k: v for k, v in vars(item).items() if not k.startswith(("_self_", "_name"))}
+            own = {k: v for k, v in vars(item).items() if not _is_bookkeeping(k)}
             return self._named("module", type(item), own, True)
         if dataclasses.is_dataclass(item) and not static:
             fields = {f.name: getattr(item, f.name) for f in dataclasses.fields(item)}
@@ -121,11 +125,14 @@ def unflatten(node: Node, leaves: Sequence[Any]) -> Any:
     named = dict(zip(names, parts, strict=True))
     if node.kind == "dict":
         return named
-    if node.kind != "module":
-        return cls(**named)
+    return bare_module(cls, named) if node.kind == "module" else cls(**named)
+
+
+def bare_module(cls: Any, attributes: dict[str, Any]) -> Any:
+    """Make a module from its attributes; its constructor would wrap them in new parameters."""
     module = cls.__new__(cls)
     tf.Module.__init__(module)
-    for name, part in named.items():
+    for name, part in attributes.items():
         setattr(module, name, part)
     return module
 
@@ -160,6 +167,11 @@ def in_variables(item: T) -> tuple[T, tuple[tf.Variable, ...]]:
     return unflatten(structure, variables), variables
 
 
+def no_autograph(method: T) -> T:
+    """Keep a user's `tf.function` from rewriting what `method` calls: slow, and never needed."""
+    return functools.wraps(method)(tf.autograph.experimental.do_not_convert(method))  # type: ignore[arg-type, return-value]
+
+
 @functools.lru_cache(maxsize=_MAX_GRAPHS)
 def _graph(function: Callable[..., Any], fixed: Node, varying: Node) -> Callable[..., Any]:
     first, second = leaf_specs(fixed), leaf_specs(varying)
@@ -172,15 +184,26 @@ def _graph(function: Callable[..., Any], fixed: Node, varying: Node) -> Callable
 
 
 class Traced:
-    """`function(*fixed, *arguments)` as a graph that is shared by all arguments of the same form."""
+    """`function(*fixed, *arguments)` as a graph that all arguments of the same form share."""
 
     def __init__(self, function: Callable[..., Any], *fixed: Any) -> None:
         self._function = function
         self._leaves, self._structure = flatten(fixed)
+        self._graphs: dict[Node, Any] = {}  # spares hashing the large fixed structure
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_graphs": {}}
 
     def __call__(self, *arguments: Any) -> Any:
         if not tf.executing_eagerly():
             return self._function(*unflatten(self._structure, self._leaves), *arguments)
         leaves, structure = flatten(arguments)
-        graph = _graph(self._function, self._structure, structure)
-        return graph(*map(tf.convert_to_tensor, self._leaves + leaves))
+        if structure not in self._graphs:
+            self._graphs[structure] = _graph(self._function, self._structure, structure)
+        graph = self._graphs[structure]
+        tensors = [
+            leaf if isinstance(leaf, tf.Tensor) else tf.convert_to_tensor(leaf)
+            for leaf in self._leaves + leaves
+        ]
+        # The public call checks each argument again, which takes longer than a small GP does.
+        return graph._call_flat(tensors, graph.captured_inputs)

@@ -80,7 +80,7 @@ class StagedFit:
 
         first, *later = sample_sizes(exact_rows)
         self._show(f"level {t}, {first} rows")
-        best, loss = self._choose_noise_model(search, t, order[:first], final=not later)
+        best, loss = self._first_stage(search, t, order[:first], final=not later)
         for size in later:
             self._show(f"level {t}, {size} rows")
             loss = ExactLoss(search.coordinates.decoder, self._sample(t, order[:size]))
@@ -125,39 +125,41 @@ class StagedFit:
             noise.assign(noise + floor)
         self._refresh(t)
 
-    def _from_many_starts(
+    def _first_stage(
         self, search: Search, t: int, index: np.ndarray, final: bool
     ) -> tuple[Optimum, ExactLoss]:
-        sample = self._sample(t, index)
-        loss = ExactLoss(search.coordinates.decoder, sample)
-        tolerance = 1e-2 + 1e-4 * loss.count
-        optima = [search.polish(loss, z, tolerance, 60) for z in search.starts(sample, self.rng)]
-        optima.sort(key=lambda optimum: optimum.loss)
-        if final:
-            optima = [
-                search.polish(loss, optimum.z, 1e-3 * tolerance, 400) for optimum in optima[:2]
-            ]
-        return min(optima, key=lambda optimum: optimum.loss), loss
+        """Fit level t from many starts, and choose the noise model of the level below."""
 
-    def _choose_noise_model(
-        self, search: Search, t: int, index: np.ndarray, final: bool
-    ) -> tuple[Optimum, ExactLoss]:
-        """Fit level t with the noise of the level below shared, and not, if that is still open."""
-        if t == 0 or not self.undecided[t - 1]:
-            return self._from_many_starts(search, t, index, final)
+        def best_of(loss: ExactLoss, starts: list[np.ndarray]) -> Optimum:
+            tolerance = 2e-2 + 1e-4 * loss.count
+            optima = [search.polish(loss, z, tolerance, 60) for z in starts]
+            best = min(optima, key=lambda optimum: optimum.loss)
+            return search.polish(loss, best.z, 1e-3 * tolerance, 400) if final else best
 
-        def set_shared(flag: float) -> None:
-            self.levels[t - 1].shared.assign(flag)
+        def share(flag: bool) -> None:
+            self.levels[t - 1].shared.assign(float(flag))
             self._refresh(t - 1)
 
-        set_shared(1.0)
-        shared = self._from_many_starts(search, t, index, final)
-        set_shared(0.0)
-        independent = self._from_many_starts(search, t, index, final)
-        if independent[0].loss < shared[0].loss - _EVIDENCE_FOR_INDEPENDENT:
-            return independent
-        set_shared(1.0)
-        return shared
+        choose = t > 0 and self.undecided[t - 1]
+        if choose:
+            share(True)
+        sample = self._sample(t, index)
+        loss, starts = (
+            ExactLoss(search.coordinates.decoder, sample),
+            search.starts(sample, self.rng),
+        )
+        best = best_of(loss, starts)
+        if not choose:
+            return best, loss
+        share(False)
+        other_loss = ExactLoss(search.coordinates.decoder, self._sample(t, index))
+        # Where the two models agree at this optimum, the other starts would only repeat.
+        agree = abs(other_loss.value(best.z).loss - best.loss) < _EVIDENCE_FOR_INDEPENDENT
+        other = best_of(other_loss, [best.z] if agree else [best.z, *starts])
+        if other.loss < best.loss - _EVIDENCE_FOR_INDEPENDENT:
+            return other, other_loss
+        share(True)
+        return best, loss
 
     def _adapt_to_base_points(
         self, search: Search, t: int, order: np.ndarray, base: np.ndarray

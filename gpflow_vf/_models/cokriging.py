@@ -66,13 +66,14 @@ class _Constructed(CoKriging):
                 "data lists the cheap, low-fidelity level first.",
                 stacklevel=3,
             )
-        workers = Workers(executor)
-        solver = None if blackbox is None else Blackbox(blackbox, dataset.columns, workers)
+        solver = (
+            None if blackbox is None else Blackbox(blackbox, dataset.columns, Workers(executor))
+        )
         if solver is not None and nest:
             dataset = nested(dataset, solver, np.vstack([d.table[:].X for d in dataset.levels[1:]]))
         for t, level in enumerate(levels):
             level.shared.assign(float(options.may_share(dataset, t)))
-        self._assemble(dataset, options, levels, workers, solver)
+        self._assemble(dataset, options, levels, Workers(executor), solver)
 
 
 class CoKrigingGPR(_Constructed):

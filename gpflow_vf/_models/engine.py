@@ -29,7 +29,7 @@ from .._posteriors.predictors import Mixture, Single
 from .._process import Level, Process
 from .._progress import progress_bar
 from .._tables import checked_rows
-from .._tree import flatten, snapshot
+from .._tree import flatten, no_autograph, snapshot
 from . import reporting
 from .levels import data_sizes
 from .nesting import nested
@@ -262,6 +262,7 @@ class CoKriging(Surrogate):
             conditioning.condition(self._live(), self._steps(), False), self._state.dataset.scaling
         )
 
+    @no_autograph
     def log_marginal_likelihood(self) -> tf.Tensor:
         if values_only():
             scaled = tf.add_n([block.log_density for block in self._cached().chain.blocks])

@@ -24,7 +24,6 @@ def data_sizes(dataset: Dataset, nonlinear: list[bool]) -> list[Sizes]:
     """Measure each level's data in scaled units."""
     samples = [level.evenly(_ROWS_FOR_SIZES) for level in dataset.levels]
     spans = np.ptp(np.vstack([rows.X for rows in samples]), axis=0)
-    scale = dataset.scaling.scale[:, 0]
     sizes: list[Sizes] = []
     for t, rows in enumerate(samples):
         variance = float(rows.Y.var(axis=0).mean()) if np.ptp(rows.Y, axis=0).any() else 0.0
@@ -33,7 +32,7 @@ def data_sizes(dataset: Dataset, nonlinear: list[bool]) -> list[Sizes]:
         elif variance == 0:
             variance = sizes[-1].variance if t else float(np.mean(rows.Y**2)) or 1.0
         below = sizes[-1].variance if t else variance
-        ratio = float(np.sqrt(variance / below) * scale[t] / scale[max(t - 1, 0)])
+        ratio = float(np.sqrt(variance / below) / dataset.scaling.unit(t))
         extra = [_STANDARD_DEVIATIONS_PER_SPAN * np.sqrt(below)] * nonlinear[t]
         sizes.append(Sizes(np.r_[spans, extra], rows.Y.mean(axis=0), variance, ratio))
     return sizes
@@ -171,8 +170,7 @@ def build_levels(
         )
         if isinstance(rhos[t], function):
             _check_part(rhos[t], function, f"rho of level {t}", probe[:, :inputs], {1})
-        scale = dataset.scaling.scale[:, 0]
-        unit = scale[max(t - 1, 0)] / scale[t]
+        unit = dataset.scaling.unit(t)
         noise = _noise(noises[t], dataset, sizes, t)
         level = Level(
             kernel, mean, noise, _rho(rhos[t], sizes, t) if t else None, unit, nonlinear[t]

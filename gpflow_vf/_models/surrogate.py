@@ -14,6 +14,7 @@ from .._layout import stack_levels
 from .._posteriors.interface import MeanAndVariance, Predictions
 from .._posteriors.posterior import Posterior
 from .._posteriors.predictors import Predictor
+from .._tree import no_autograph
 
 
 class Surrogate(Predictions, gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMixin):
@@ -73,6 +74,7 @@ class Surrogate(Predictions, gpflow.models.GPModel, gpflow.models.InternalDataTr
     def _settings(self) -> list[Any]:
         """Return the variables that are state, and not for an optimiser to move."""
 
+    @no_autograph
     def posterior(self, precompute_cache: PrecomputeCacheType | str | None = "tensor") -> Posterior:
         """Return a `Posterior` that caches the factors: as "tensor", "variable" or "nocache"."""
         return Posterior(self, self._predictor, precompute_cache)
@@ -102,6 +104,7 @@ class Surrogate(Predictions, gpflow.models.GPModel, gpflow.models.InternalDataTr
         """Return `log_marginal_likelihood()`."""
         return self.log_marginal_likelihood()
 
+    @no_autograph
     def log_prior_density(self) -> tf.Tensor:
         """Return the log prior [] of the trainable parameters."""
         # A hyperprior's parameter may be left with no prior that uses it, and GPflow's Scipy

@@ -7,11 +7,11 @@ from typing import Any
 import gpflow
 import numpy as np
 import tensorflow as tf
-from gpflow.conditionals.util import expand_independent_outputs
 
 from .. import _checks
 from .._blackbox import FALLBACK, Blackbox, warn_of_gaps
 from .._tables import Columns
+from .._tree import no_autograph
 from .predictors import Predictor, Query
 
 MeanAndVariance = tuple[tf.Tensor, tf.Tensor]
@@ -72,6 +72,7 @@ class Predictions(abc.ABC):
     def _predictor(self) -> Predictor:
         """Return the factors to predict from."""
 
+    @no_autograph
     def predict_f(
         self,
         Xnew: Any,
@@ -90,6 +91,7 @@ class Predictions(abc.ABC):
             self._predictor(), Xnew, None, fidelity, False, full_cov, full_output_cov
         )
 
+    @no_autograph
     def predict_y(
         self,
         Xnew: Any,
@@ -103,6 +105,7 @@ class Predictions(abc.ABC):
             self._predictor(), Xnew, None, fidelity, True, full_cov, full_output_cov
         )
 
+    @no_autograph
     def predict_f_given_low(
         self,
         Xnew: Any,
@@ -123,11 +126,13 @@ class Predictions(abc.ABC):
             warn_of_gaps(np.asarray(_flat(y)), "Y_low", FALLBACK)
         return self._moments(self._predictor(), Xnew, y, fidelity, False, full_cov, full_output_cov)
 
+    @no_autograph
     def predict_mean(self, Xnew: Any, *, fidelity: int | None = None) -> tf.Tensor:
         """Return the mean [..., N, P] alone, in time linear in the number of training rows."""
         query = Query(_checks.level_index(fidelity, self.num_levels), "none")
         return self._pointwise(self._predictor(), query, *self._arguments(Xnew, None))[0]
 
+    @no_autograph
     def predict_f_samples(
         self,
         Xnew: Any,
@@ -164,6 +169,7 @@ class Predictions(abc.ABC):
         (samples,) = _per_batch(draw, 1, numbered, y)
         return samples[..., 0, :, :] if num_samples is None else samples
 
+    @no_autograph
     def predict_log_density(
         self,
         data: tuple[Any, Any],
@@ -184,6 +190,7 @@ class Predictions(abc.ABC):
         _require_same_rows(mean, Y, "Y")
         return tf.reduce_sum(gpflow.logdensities.gaussian(Y, mean, variance), axis=-1)
 
+    @no_autograph
     def predict_level_covariance(
         self, Xnew: Any, fidelity: int, other: int | None = None
     ) -> tf.Tensor:
@@ -240,8 +247,11 @@ class Predictions(abc.ABC):
             spread = tf.ensure_shape(spread, [*batch, self._columns.output_dim, rows, rows])
         else:
             mean, spread = self._pointwise(predictor, query, X, y)
-        if full_output_cov:
-            spread = expand_independent_outputs(spread, full_cov, True)
+        if full_output_cov and full_cov:
+            identity = tf.eye(self._columns.output_dim, dtype=tf.float64)
+            spread = tf.einsum("...pnm,pq->...npmq", spread, identity)
+        elif full_output_cov:
+            spread = tf.linalg.diag(spread)
         return mean, spread
 
 

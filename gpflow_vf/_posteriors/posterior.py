@@ -9,7 +9,7 @@ import gpflow
 import tensorflow as tf
 from gpflow.posteriors import AbstractPosterior, PrecomputeCacheType, PrecomputedValue
 
-from .._tree import flatten, in_variables, unflatten
+from .._tree import flatten, in_variables, no_autograph, unflatten
 from .interface import MeanAndVariance, Predictions
 from .predictors import Predictor
 
@@ -63,6 +63,7 @@ class Posterior(Predictions, AbstractPosterior):
         """The model's inputs [N, D + 1], with the level as last column."""
         return self.model.data[0]
 
+    @no_autograph
     def update_cache(self, precompute_cache: PrecomputeCacheType | str | None = None) -> None:
         """Catch up with the model's hyperparameters and data, keeping the cache type by default."""
         if precompute_cache is not None:
@@ -94,6 +95,7 @@ class Posterior(Predictions, AbstractPosterior):
             )
         self._held.predictor, self.cache = in_variables(predictor)
 
+    @no_autograph
     def fused_predict_f(
         self,
         Xnew: Any,

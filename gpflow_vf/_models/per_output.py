@@ -1,0 +1,194 @@
+"""One model per output column, behind the interface of a single model."""
+
+import contextlib
+import copy
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+from .. import _checks
+from .._blackbox import Blackbox, Workers
+from .._fitting.report import FitReport
+from .._posteriors.interface import MeanAndVariance
+from .._posteriors.predictors import SideBySide
+from .._progress import progress_bar
+from .._tables import Columns, checked_rows, checked_tables
+from .cokriging import BlackboxCoKriging, CoKrigingGPR, Data
+from .engine import CoKriging, all_or_nothing
+from .surrogate import Surrogate
+
+
+class _Shared:
+    """The blackbox of all columns. While `memory` is a dict, equal batches are run only once."""
+
+    def __init__(self, blackbox: Blackbox) -> None:
+        self.blackbox = blackbox
+        self.memory: dict[bytes, np.ndarray] | None = None
+
+    def __enter__(self) -> None:
+        self.memory = {}
+
+    def __exit__(self, *_: Any) -> None:
+        self.memory = None
+
+    def evaluate(self, X: np.ndarray) -> np.ndarray:
+        memory = {} if self.memory is None else self.memory
+        if X.tobytes() not in memory:
+            memory[X.tobytes()] = self.blackbox.evaluate(X)
+        return memory[X.tobytes()]
+
+
+@dataclass
+class ColumnOf:
+    """One column of a shared blackbox, as the blackbox of that column's model."""
+
+    shared: _Shared
+    column: int
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        return self.shared.evaluate(X)[:, self.column]
+
+
+def column_blackboxes(blackbox: Blackbox) -> list[ColumnOf]:
+    """Split a blackbox into one function per output."""
+    shared = _Shared(blackbox)
+    return [ColumnOf(shared, p) for p in range(blackbox.columns.output_dim)]
+
+
+class PerOutput(Surrogate):
+    """Independent models of each output column; build one with `per_output`.
+
+    Attributes:
+        models: the model of each column.
+    """
+
+    def __init__(
+        self, models: Sequence[CoKriging], columns: Columns, blackbox: Blackbox | None
+    ) -> None:
+        gpflow.Module.__init__(self)
+        self.models = list(models)
+        self.num_levels, self.num_latent_gps = models[0].num_levels, len(models)
+        self._columns, self._blackbox = columns, blackbox
+
+    @property
+    def kernel(self) -> gpflow.kernels.Kernel:
+        """The columns' top-level kernels."""
+        return gpflow.kernels.SeparateIndependent([model.kernel for model in self.models])
+
+    @property
+    def executor(self) -> Executor | None:
+        """Runs the Nystrom pass and the blackbox. It can be set, and is not saved or pickled."""
+        return (self._blackbox or self.models[0]._state).workers.executor
+
+    @executor.setter
+    def executor(self, executor: Executor | None) -> None:
+        for model in self.models:
+            model._state.workers.executor = executor
+        if self._blackbox is not None:
+            self._blackbox.workers.executor = executor
+
+    @property
+    def level_data(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        levels = zip(*(model.level_data for model in self.models), strict=True)
+        return [(pairs[0][0], np.hstack([Y for _, Y in pairs])) for pairs in levels]
+
+    def fit(
+        self, seed: int | None = 0, *, joint: bool = False, progress: bool | None = None
+    ) -> FitReport:
+        started, reports = time.perf_counter(), []
+        with all_or_nothing(self.models), progress_bar(len(self.models), "fit", progress) as bar:
+            for model in self.models:
+                reports.append(model.fit(seed, joint=joint, progress=False))
+                bar.update()
+        likelihood = sum(report.log_marginal_likelihood for report in reports)
+        return FitReport((), likelihood, time.perf_counter() - started, tuple(reports))
+
+    def update(
+        self, X: Any, Y: Any, fidelity: int | None = None, *, known_noise: Any = None
+    ) -> None:
+        t = _checks.level_index(fidelity, self.num_levels)
+        X, Y, _ = checked_rows(X, Y, None, t, self._columns)
+        noises = _noise_columns(known_noise, t, self._columns)
+        solver = self.models[0]._blackbox
+        once = solver.function.shared if solver else contextlib.nullcontext()  # type: ignore[attr-defined]
+        with all_or_nothing(self.models), once:
+            for p, model in enumerate(self.models):
+                model.update(X, Y[:, p], t, known_noise=noises[p])
+
+    def leave_one_out(self) -> MeanAndVariance:
+        y = None if self._blackbox is None else self._blackbox(self.models[0]._top_inputs())
+        parts = [
+            model._leave_one_out(None if y is None else y[:, p : p + 1])
+            for p, model in enumerate(self.models)
+        ]
+        return tf.concat([mean for mean, _ in parts], 1), tf.concat([var for _, var in parts], 1)
+
+    def log_marginal_likelihood(self) -> tf.Tensor:
+        return tf.add_n([model.log_marginal_likelihood() for model in self.models])
+
+    def _predictor(self, prune: bool = True) -> SideBySide:
+        return SideBySide(tuple(model._predictor(prune) for model in self.models))
+
+    def _averaged(self, seed: int, num_draws: int, prune: bool) -> SideBySide:
+        return SideBySide(tuple(model._averaged(seed, num_draws, prune) for model in self.models))
+
+    def _settings(self) -> list[Any]:
+        return [variable for model in self.models for variable in model._settings()]
+
+
+def _noise_columns(noise: Any, t: int, columns: Columns) -> list[Any]:
+    """Split known noise [N, P] into columns; a number or [N] serves them all."""
+    if noise is None or np.ndim(noise) < 2 or np.shape(noise)[1] == 1:
+        return [noise] * columns.output_dim
+    what = f"known_noise of level {t}"
+    return list(_checks.table(noise, what, columns.output_dim, columns.output_names).T)
+
+
+def per_output(
+    model_class: type[CoKriging] | Data = CoKrigingGPR,
+    data: Data | None = None,
+    *arguments: Any,
+    **options: Any,
+) -> PerOutput:
+    """Build `model_class(data, ...)` with separate hyperparameters for each output column.
+
+    `per_output(data)` is short for `per_output(CoKrigingGPR, data)`. Each column gets its own copy
+    of the kernels and other arguments. A blackbox returns all columns, and is still called once per
+    batch. A level's `known_noise` may be [N, P].
+    """
+    if not isinstance(model_class, type) and data is None:
+        model_class, data = CoKrigingGPR, model_class
+    if not (isinstance(model_class, type) and issubclass(model_class, CoKriging)):
+        raise TypeError(
+            "per_output takes a model class and then its arguments, as in "
+            f"per_output(NystromCoKriging, data, 500); got {type(model_class).__name__} first."
+        )
+    build: Callable[..., CoKriging] = model_class
+    tables, columns = checked_tables(data)
+    noises = _checks.one_each("known_noise", options.pop("known_noise", None), len(tables), "level")
+    noises = [_noise_columns(noise, t, columns) for t, noise in enumerate(noises)]
+    executor, blackbox, solvers = options.pop("executor", None), None, []
+    if issubclass(model_class, BlackboxCoKriging):
+        function, *rest = arguments or [options.pop("blackbox", None)]
+        blackbox, arguments = Blackbox(function, columns, Workers()), tuple(rest)
+        blackbox.workers.executor, solvers = executor, column_blackboxes(blackbox)
+
+    models = []
+    with solvers[0].shared if solvers else contextlib.nullcontext():
+        for p in range(columns.output_dim):
+            column = [(table.parts[0].X, table.parts[0].Y[:, p]) for table in tables]
+            known_noise = [noise[p] for noise in noises]
+            own = copy.deepcopy(options)
+            models.append(
+                build(column, *solvers[p : p + 1], *arguments, known_noise=known_noise, **own)
+            )
+    model = PerOutput(models, columns, blackbox)
+    if executor is not None:
+        model.executor = executor
+    return model
