@@ -50,7 +50,7 @@ def one_each(name: str, values: Any, count: int, per: str) -> list[Any]:
     entries = list(values) if listed else [values]
     if len(entries) != count:
         raise ValueError(
-            f"{name} needs one entry per {per}, lowest first: a list of {count}, not {len(entries)}."
+            f"{name} needs one entry per {per}, lowest first: {count}, not {len(entries)}."
         )
     return entries
 

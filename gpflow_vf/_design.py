@@ -65,7 +65,7 @@ class _Lookahead:
         )
 
     def gains(self) -> np.ndarray:
-        """Return the fall in the target's mean variance that each run would bring, in scaled units."""
+        """Return the fall in the target's mean scaled variance that each run would bring."""
         news = self._variance > self._round_off
         return (
             news

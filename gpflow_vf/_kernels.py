@@ -1,4 +1,4 @@
-"""Evaluate any GPflow kernel, the common ones with fewer passes over the matrix than GPflow makes."""
+"""Evaluate any GPflow kernel, the common ones in fewer passes over the matrix."""
 
 import functools
 import operator

@@ -1,4 +1,4 @@
-"""Cholesky factors and the Gaussian density, by LAPACK where possible and by TensorFlow otherwise."""
+"""Cholesky factors and the Gaussian density, by LAPACK or else by TensorFlow."""
 
 import math
 from collections.abc import Callable

@@ -87,7 +87,7 @@ class Points:
     def pinned(self, known: tf.Tensor, values: tf.Tensor) -> "Points":
         """Replace the rows where `known` [N] is 1 by `values` [N, P].
 
-        Their covariances are then exactly zero, where conditioning would leave indefinite round-off.
+        Their covariances are then exactly zero; conditioning would leave indefinite round-off.
         """
         rest = self.times(1 - known)
         offset = known[:, None] * values
@@ -129,7 +129,7 @@ class Process:
         return self.lift(Points(X, {}, value, lower={t: value}), t)
 
     def points(self, X: tf.Tensor, t: int, lower: tf.Tensor | None = None) -> Points:
-        """Return f_t at X; above a nonlinear link, given the value `lower` [N, 1] that enters it."""
+        """Return f_t at X; above a nonlinear link, given its input `lower` [N, 1]."""
         start = self.run_start(t)
         points = self.lift_value(X, lower, start) if start else Points(X, {0: None}, nuggets=1)
         for j in range(start + 1, t + 1):

@@ -17,7 +17,7 @@ from ._tree import flatten, unflatten
 def _servable(source: Surrogate | Posterior) -> tuple[tf.Module, dict[str, Any]]:
     leaves, structure = flatten(source._predictor())
     module = tf.Module()
-    # Variables rather than constants: a graph is limited to 2 GB, and each signature would copy them.
+    # Variables, not constants: a graph is limited to 2 GB, and each signature would copy them.
     unique = {id(leaf): leaf for leaf in leaves}
     variables = {key: tf.Variable(leaf, trainable=False) for key, leaf in unique.items()}
     module.factors = list(variables.values())
@@ -66,7 +66,7 @@ def export_saved_model(model: Surrogate | Posterior, path: str | os.PathLike[str
     `model` is a model or any of its posteriors. Tensors are float64, in the user's units, for the
     top level and any number N of rows:
 
-    - `serving_default`: x [N, D] to `mean` and `variance` [N, P], as `predict_f` without a blackbox.
+    - `serving_default`: x [N, D] to `mean` and `variance` [N, P], with no blackbox.
     - `predict_mean`: x to `mean` alone, which is much faster.
     - `predict_gradient`: x to `mean` and its `gradient` [N, P, D].
     - `predict_given_low`: x and y_low [N, P] to `mean` and `variance`. This serves a blackbox

@@ -1,4 +1,4 @@
-"""Hyperparameters as one vector, so that a loss is a pure function and a search changes no model."""
+"""Hyperparameters as one vector, so that a loss is a pure function of it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
+from tensorflow_probability.python.bijectors import Bijector
 
 from .._tree import Node, flatten, unflatten
 from .priors import LogScaleNormal, in_float64
@@ -15,7 +16,7 @@ from .priors import LogScaleNormal, in_float64
 tfb = tfp.bijectors
 
 
-def _search_bijector(transform: tfb.Bijector) -> tuple[tfb.Bijector, bool]:
+def _search_bijector(transform: Bijector) -> tuple[Bijector, bool]:
     """Return the map from a coordinate to the parameter, and whether the coordinate is a logarithm.
 
     GPflow's softplus is linear for large values, where variances need steps by orders of magnitude.
@@ -35,8 +36,8 @@ class _Slot:
     start: int
     stop: int
     shape: tuple[int, ...]
-    bijector: tfb.Bijector
-    prior_space: tfb.Bijector | None  # the transform, for a prior on the unconstrained value
+    bijector: Bijector
+    prior_space: Bijector | None  # the transform, for a prior on the unconstrained value
 
 
 @dataclass(frozen=True)

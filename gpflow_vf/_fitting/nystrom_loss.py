@@ -16,7 +16,7 @@ _NEGLIGIBLE_NOISE = 0.1
 
 
 class NystromLoss:
-    """The layered block's loss. A pass over the rows is reused when only variance and noise move."""
+    """The layered block's loss. Its sums are reused when only variance and noise move."""
 
     def __init__(
         self,

@@ -59,7 +59,7 @@ class Sample:
 
 
 def conditional(level: Level, sample: Sample) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """Return the covariance K, residuals R and noise floor of N(rho mu + m, rho^2 Sigma + K_d + noise).
+    """Return K, the residuals R and the noise floor of N(rho mu + m, rho^2 Sigma + K_d + noise).
 
     The floor is the noise that keeps K positive definite in floating point; K includes it.
     """

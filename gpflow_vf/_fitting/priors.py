@@ -56,7 +56,7 @@ class Sizes:
         return 1.0 if 1 / SAME_UNITS < self.ratio < SAME_UNITS else self.ratio
 
 
-class _Prior(tfd.Distribution):
+class _Prior(tfp.distributions.Distribution):
     def __init__(self, name: str, **parameters: Any) -> None:
         super().__init__(
             tf.float64,
@@ -127,7 +127,7 @@ def _log_scale(centre: Any, spread: float, factor: Any = 1.0) -> LogScaleNormal:
     return LogScaleNormal(_tensor(centre), factor, _tensor(spread), _DEFAULT + "LogScaleNormal")
 
 
-def _linear(centre: Any, spread: Any) -> tfd.Normal:
+def _linear(centre: Any, spread: Any) -> tfp.distributions.Normal:
     return tfd.Normal(_tensor(centre), _tensor(spread), name=_DEFAULT + "Normal")
 
 

@@ -83,6 +83,6 @@ class FitReport:
             if level.unexplained_variance is not None
         ]
         lines.append(
-            f"log marginal likelihood {self.log_marginal_likelihood:.6g}, {self.seconds:.1f} s in all"
+            f"log marginal likelihood {self.log_marginal_likelihood:.6g}, {self.seconds:.1f} s"
         )
         return "\n".join(lines)

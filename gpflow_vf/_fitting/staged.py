@@ -24,8 +24,8 @@ from .search import Search
 # Many starts are tried on a sample this small; it then grows by at most this factor at a time.
 _FIRST_ROWS = 200
 _GROWTH = 3.0
-# An approximated level is fitted exactly on as many rows as it has base points, within these limits,
-# and then scanned through its base points on a few times as many.
+# An approximated level is fitted exactly on as many rows as it has base points, within these
+# limits, and then scanned through its base points on a few times as many.
 _SUBSAMPLE_LIMITS = (1000, 2000)
 _SCANNED_ROWS_PER_BASE_POINT = 5
 # Nats by which independent noise must beat shared noise.

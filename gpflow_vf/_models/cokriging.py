@@ -1,5 +1,6 @@
 """The paper's three models."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -213,5 +214,5 @@ class BlackboxCoKriging(_Constructed):
 
 
 def _require_known(options: dict[str, Any], model: type) -> None:
-    for name in options.keys() - CoKrigingGPR.__init__.__kwdefaults__.keys():
+    for name in options.keys() - inspect.signature(CoKrigingGPR).parameters.keys():
         raise TypeError(f"{model.__name__} got an unexpected keyword argument {name!r}.")

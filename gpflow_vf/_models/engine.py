@@ -368,8 +368,8 @@ class CoKriging(Surrogate):
         self._require_live("be averaged over hyperparameters")
         if self._state.options.joint:
             raise ValueError(
-                "Averaging keeps the lower levels' factors fixed, but method='joint' has one factor "
-                "for all levels. Use method='layered'."
+                "Averaging keeps the lower levels' factors fixed, but method='joint' has one "
+                "factor for all levels. Use method='layered'."
             )
         t, dataset = self.num_levels - 1, self._state.dataset
         *lower_steps, top = self._steps()

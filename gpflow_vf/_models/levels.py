@@ -58,7 +58,7 @@ def _number(value: Any, what: str) -> float:
 
 
 def _parameter(value: Any, start: float, **options: Any) -> gpflow.Parameter:
-    """Return a parameter at `start`, keeping the prior and flag of a `value` that is a parameter."""
+    """Return a parameter at `start`, with the prior and flag of `value` if it has any."""
     if isinstance(value, gpflow.Parameter):
         options.update(prior=value.prior, trainable=value.trainable)
     return gpflow.Parameter(start, dtype=tf.float64, **options)
@@ -85,7 +85,7 @@ def _noise(value: Any, dataset: Dataset, sizes: Sizes, t: int) -> gpflow.Paramet
     return _parameter(value, max(start, _SMALLEST_NOISE), transform=tfp.bijectors.Exp())
 
 
-def _check_part(part: Any, kind: type, what: str, X: tf.Tensor, widths: set[int]) -> None:
+def _check_part(part: Any, kind: Any, what: str, X: tf.Tensor, widths: set[int]) -> None:
     """Try a kernel or function on a few rows, so that a misfit is reported where it was passed."""
     is_kernel = kind is gpflow.kernels.Kernel
     if not isinstance(part, kind) or isinstance(part, gpflow.kernels.MultioutputKernel):
@@ -96,8 +96,8 @@ def _check_part(part: Any, kind: type, what: str, X: tf.Tensor, widths: set[int]
     for parameter, _, active in roles.lengthscales(part, np.ones(X.shape[1])) if is_kernel else ():
         if parameter.shape.num_elements() not in (1, len(active)):
             raise ValueError(
-                f"{what} has {parameter.shape.num_elements()} lengthscales for {len(active)} inputs. "
-                "The level is not an input; a nonlinear link adds the lower value as the last one."
+                f"{what} has {parameter.shape.num_elements()} lengthscales for {len(active)} "
+                "inputs. The level is not an input; a nonlinear link adds the lower value as one."
             )
     try:
         shape = tuple(part(X).shape)
@@ -113,7 +113,7 @@ def _check_part(part: Any, kind: type, what: str, X: tf.Tensor, widths: set[int]
 
 
 def _untied(parts: list[Any]) -> list[Any]:
-    """Copy an object that is listed again, as in `[kernel] * 2`: each level needs its own values."""
+    """Copy an object that is listed again, as in `[kernel] * 2`: each level needs its own."""
     return [
         gpflow.utilities.deepcopy(part)
         if isinstance(part, tf.Module) and any(part is p for p in parts[:i])

@@ -89,6 +89,6 @@ def _require_memory(rows: int, approximate: bool) -> None:
             else ("Use NystromCoKriging, or give BlackboxCoKriging a num_base_points.")
         )
         raise MemoryError(
-            f"Factorising {rows:,} rows needs about {needed / 2**30:,.0f} GiB, but this machine has "
-            f"{available / 2**30:,.0f} GiB. {remedy}"
+            f"Factorising {rows:,} rows needs about {needed / 2**30:,.0f} GiB, but this machine "
+            f"has {available / 2**30:,.0f} GiB. {remedy}"
         )

@@ -151,7 +151,7 @@ def _noise_columns(noise: Any, t: int, columns: Columns) -> list[Any]:
 
 
 def per_output(
-    model_class: type[CoKriging] | Data = CoKrigingGPR,
+    model_class: Any = CoKrigingGPR,
     data: Data | None = None,
     *arguments: Any,
     **options: Any,

@@ -86,8 +86,9 @@ def by_pivoted_cholesky(
 
 
 def _thin(H: np.ndarray, thresholds: np.ndarray, most: int) -> tuple[list[int], np.ndarray]:
-    """Eliminate the pivots whose variance still exceeds their threshold; return them and the factor."""
-    accepted, L = [], np.zeros_like(H)
+    """Return the pivots whose variance, in turn, still exceeds their threshold, and their L."""
+    accepted: list[int] = []
+    L = np.zeros_like(H)
     for i in range(len(H)):
         if H[i, i] > thresholds[i] and len(accepted) < most:
             accepted.append(i)

@@ -38,7 +38,7 @@ class Step:
         return Rows(*map(tf.constant, stream.data[stream.index]))
 
     def beyond(self, old: "Step") -> tuple[Stream, ...] | None:
-        """Return the rows that this step adds at the end of `old`, or None if it differs otherwise."""
+        """Return the rows that this step appends to `old`, or None if it differs otherwise."""
         if self.level != old.level or (self.base is None) != (old.base is None):
             return None
         pairs = list(zip(self.streams, old.streams, strict=True))

@@ -1,7 +1,7 @@
 """Predictive means and covariances from a chain, in scaled units."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import tensorflow as tf
@@ -32,7 +32,7 @@ def covariance(
         return tf.zeros([tf.shape(a.X)[0], tf.shape(b.X)[0]], tf.float64) if C is None else C
     # Theorem 1 keeps only what the base points span, and the shared noise.
     A, B = (tf.split(F[0], 2)[1] for F in (Fa, Fb))
-    prior = process.covariance if full else process.paired_covariance
+    prior: Any = process.covariance if full else process.paired_covariance
     nuggets = prior(a, b) - prior(replace(a, nuggets=0), b)
     return nuggets + (tf.matmul(A, B, transpose_a=True) if full else tf.reduce_sum(A * B, axis=0))
 

@@ -168,7 +168,7 @@ def _differentiable_sums(basis: Basis, stream: Stream, extra: tf.Tensor | None) 
     def total(*tensors: tf.Tensor) -> tuple[Any, Callable[..., Any]]:
         values = [tf.stop_gradient(tensor) for tensor in tensors]
         m = tf.shape(basis.L)[0]
-        shapes = ([m, m], [m, basis.chain.process.output_dim], [], [], [])
+        shapes: Any = ([m, m], [m, basis.chain.process.output_dim], [], [], [])
 
         def gradient(*upstream: tf.Tensor) -> Any:
             def term(start: tf.Tensor) -> list[tf.Tensor]:

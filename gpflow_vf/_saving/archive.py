@@ -190,9 +190,8 @@ def _check_header(manifest: Json, path: Any, blackbox: Any) -> None:
 
 
 def _build(saved: Json, fetch: Callable[[Any], Any], function: Any, custom: list[Any]) -> Any:
-    columns = Columns(
-        **{k: tuple(v) if isinstance(v, list) else v for k, v in saved["columns"].items()}
-    )
+    fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved["columns"].items()}
+    columns = Columns(**fields)
     blackbox = None if function is None else Blackbox(function, columns, Workers())
     if saved["class"] == "PerOutput":
         functions = column_blackboxes(blackbox) if blackbox else [None] * columns.output_dim

@@ -69,8 +69,8 @@ class Encoder:
                     else {node.kind: _class_name(cls), "parts": parts}
                 )
         raise TypeError(
-            f"Cannot save {where}: it is not made of parameters, arrays, numbers, strings and GPflow "
-            "modules. Make it a method or class attribute of your kernel or function."
+            f"Cannot save {where}: it is not made of parameters, arrays, numbers, strings and "
+            "GPflow modules. Make it a method or class attribute of your kernel or function."
         )
 
     def leaves(self) -> Json:
