@@ -45,18 +45,20 @@ def _flat(tensor: tf.Tensor) -> tf.Tensor:
 
 
 def _per_batch(
-    function: Callable[..., list[tf.Tensor]], outputs: int, X: tf.Tensor, y: tf.Tensor | None
+    function: Callable[..., list[tf.Tensor]], shapes: list[Any], X: tf.Tensor, y: tf.Tensor | None
 ) -> list[tf.Tensor]:
-    """Apply a function of [N, D] and [N, P] along any leading axes."""
+    """Apply a function of [N, D] and [N, P], whose results have `shapes`, along leading axes."""
     if X.shape.rank == 2:
         return function(X, y)
-    stacks = [tf.reshape(A, [-1, tf.shape(X)[-2], A.shape[-1]]) for A in (X, X if y is None else y)]
+    batch = tf.shape(X)[:-2]
+    leading = [tf.reduce_prod(batch), tf.shape(X)[-2]]
+    stacks = [tf.reshape(A, [*leading, A.shape[-1]]) for A in (X, X if y is None else y)]
     results = tf.map_fn(
         lambda pair: function(pair[0], None if y is None else pair[1]),
         stacks,
-        fn_output_signature=[tf.float64] * outputs,
+        fn_output_signature=[tf.float64] * len(shapes),
     )
-    return [tf.reshape(r, tf.concat([tf.shape(X)[:-2], tf.shape(r)[1:]], 0)) for r in results]
+    return [tf.reshape(r, tf.concat([batch, s], 0)) for r, s in zip(results, shapes, strict=True)]
 
 
 class Predictions(abc.ABC):
@@ -160,13 +162,14 @@ class Predictions(abc.ABC):
 
         def draw(X: tf.Tensor, y: tf.Tensor | None) -> list[tf.Tensor]:
             # The batch's number rides along as a last column, to give each batch its own seed.
-            own = tf.random.fold_in(key, tf.cast(X[0, -1], tf.int32))
+            own = tf.random.fold_in(key, tf.cast(tf.reduce_sum(X[:1, -1]), tf.int32))
             return [predictor.sample(query, X[:, :-1], y, count, own)]
 
         number = tf.cumsum(tf.ones_like(_flat(X)[:, 0]))
         numbered = tf.concat([X, tf.reshape(number, tf.shape(X[..., :1]))], axis=-1)
         numbered.set_shape([*X.shape[:-1], X.shape[-1] + 1])
-        (samples,) = _per_batch(draw, 1, numbered, y)
+        shape = [count, tf.shape(X)[-2], self._columns.output_dim]
+        (samples,) = _per_batch(draw, [shape], numbered, y)
         return samples[..., 0, :, :] if num_samples is None else samples
 
     @no_autograph
@@ -241,10 +244,12 @@ class Predictions(abc.ABC):
         query = Query(level, "full" if full_cov else "diagonal", noisy)
         X, y = self._arguments(Xnew, y)
         if full_cov:
-            mean, spread = _per_batch(lambda X, y: predictor.predict(query, X, y), 2, X, y)
+            n, outputs = tf.shape(X)[-2], self._columns.output_dim
+            shapes = [[n, outputs], [outputs, n, n]]
+            mean, spread = _per_batch(lambda X, y: predictor.predict(query, X, y), shapes, X, y)
             *batch, rows, _ = X.shape
-            mean = tf.ensure_shape(mean, [*batch, rows, self._columns.output_dim])
-            spread = tf.ensure_shape(spread, [*batch, self._columns.output_dim, rows, rows])
+            mean = tf.ensure_shape(mean, [*batch, rows, outputs])
+            spread = tf.ensure_shape(spread, [*batch, outputs, rows, rows])
         else:
             mean, spread = self._pointwise(predictor, query, X, y)
         if full_output_cov and full_cov:

@@ -33,7 +33,8 @@ def covariance(
     # Theorem 1 keeps only what the base points span, and the shared noise.
     A, B = (tf.split(F[0], 2)[1] for F in (Fa, Fb))
     prior: Any = process.covariance if full else process.paired_covariance
-    nuggets = prior(a, b) - prior(replace(a, nuggets=0), b)
+    other = None if full and b is a else b  # White terms must cancel, as they do on the diagonal
+    nuggets = prior(a, other) - prior(replace(a, nuggets=0), other)
     return nuggets + (tf.matmul(A, B, transpose_a=True) if full else tf.reduce_sum(A * B, axis=0))
 
 
@@ -118,7 +119,9 @@ def moments(chain: Chain, X: tf.Tensor, t: int, y_low: tf.Tensor | None, spread:
     # A nonlinear link: integrate over the value that enters it.
     full = spread == "full"
     lower, lower_spread = moments(chain, X, start - 1, y_low, "full" if full else "diagonal")
-    sd = tf.sqrt(tf.maximum(tf.linalg.diag_part(lower_spread) if full else lower_spread, _TINY))
+    # Where the value is known, the nodes must still differ: the link's slope is taken from them.
+    least = round_off(1) * process.variance(process.points(X, start - 1, lower)) + _TINY
+    sd = tf.sqrt(tf.maximum(tf.linalg.diag_part(lower_spread) if full else lower_spread, least))
     nodes = tf.reshape(lower + sd[:, None] * _NODES, [-1, 1])
     at_nodes = process.points(tf.repeat(X, len(_NODES), axis=0), t, nodes)
     means, variances = _plain(chain, at_nodes, "none" if spread == "none" else "diagonal")

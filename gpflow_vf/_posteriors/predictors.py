@@ -107,9 +107,8 @@ class Single:
         scale = self.scaling.scale[query.level]
         C = spread[0] / scale[0] ** 2
         values = tf.linalg.eigvalsh(tf.stop_gradient(C))
-        jitter = 2 * tf.maximum(-values[0], 0.0) + 4 * round_off(tf.size(values)) * tf.abs(
-            values[-1]
-        )
+        negative, largest = tf.maximum(-values[:1], 0.0), tf.abs(values[-1:])
+        jitter = 2 * negative + 4 * round_off(tf.size(values)) * largest
         L = tf.linalg.cholesky(tf.linalg.set_diag(C, tf.linalg.diag_part(C) + jitter + 1e-200))
         return mean + scale * tf.einsum("nm,smp->snp", L, normal)
 
