@@ -1,5 +1,6 @@
 """Calls to the user's low-fidelity solver: checked, and differentiated only where that is right."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -27,11 +28,26 @@ class Workers:
 
     executor: Executor | None = None
 
+    def __setattr__(self, name: str, executor: Any) -> None:
+        if executor is not None and not hasattr(executor, "submit"):
+            raise TypeError(
+                "executor must be a concurrent.futures.Executor, such as ThreadPoolExecutor(4); "
+                f"got {executor!r}."
+            )
+        super().__setattr__(name, executor)
+
     def __deepcopy__(self, memo: Any) -> "Workers":
         return Workers(self.executor)
 
     def __reduce__(self) -> Any:
         return Workers, ()
+
+
+def calls_python(traced: Any) -> bool:
+    """Say whether a concrete function, or any that it calls, has a Python operation."""
+    graph = traced.graph.as_graph_def()
+    nodes = [*graph.node, *(node for f in graph.library.function for node in f.node_def)]
+    return any(node.op in _PYTHON_OPS for node in nodes)
 
 
 def warn_of_gaps(Y: np.ndarray, source: str, consequence: str) -> None:
@@ -47,6 +63,12 @@ def warn_of_gaps(Y: np.ndarray, source: str, consequence: str) -> None:
 
 
 FALLBACK = "Those rows fall back to plain co-kriging."
+
+
+def _own_result(function: Callable[[Any], Any], X: np.ndarray) -> Any:
+    """Call a solver, which may write its next result into the array that it returns."""
+    result = function(X)
+    return result.copy() if isinstance(result, np.ndarray) else result
 
 
 @dataclass
@@ -80,7 +102,8 @@ class Blackbox:
         batches = [batch.copy() for batch in np.array_split(X, count)]  # it may write to them
         sizes = [len(batch) for batch in batches]
         try:
-            results = list((executor.map if executor else map)(self.function, batches))
+            run = functools.partial(_own_result, self.function)
+            results = list((executor.map if executor else map)(run, batches))
         except Exception as error:
             note = f"The blackbox raised this on a batch of {len(X)} rows."
             vars(error).setdefault("__notes__", []).append(note)  # add_note needs Python 3.11
@@ -131,9 +154,7 @@ class Blackbox:
         # Tracing fails on any NumPy step, whereas a tape would silently treat it as a constant.
         try:
             traced = tf.function(pull_back, autograph=False).get_concrete_function(X, upstream)
-            graph = traced.graph.as_graph_def()
-            nodes = [*graph.node, *(n for f in graph.library.function for n in f.node_def)]
-            if any(node.op in _PYTHON_OPS for node in nodes):
+            if calls_python(traced):
                 raise TypeError("it calls back into Python")
         except Exception as error:
             if tf.executing_eagerly():

@@ -22,6 +22,13 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
     return value
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return `value` if it is a truth value; a string such as "no" would count as true."""
+    if not isinstance(value, int | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
 def positive_integer(name: str, value: Any) -> int:
     """Return `value` if it is a whole number of at least 1."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
@@ -84,12 +91,30 @@ def numbers(values: Any, what: str, names: Names = None) -> np.ndarray:
         array = array.astype(np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"{what} must be a rectangular table of real numbers ({error}). "
-            "Convert or drop what is not."
+            f"{what} must be a rectangular table of real numbers "
+            f"({_first_misfit(values, found) or error}). Convert or drop what is not."
         ) from None
     if found is not None and names is not None:
         return array[:, [found.index(name) for name in names]]
     return array
+
+
+def _first_misfit(values: Any, names: Names) -> str | None:
+    """Locate the first cell that is no number, if `values` is a table at all."""
+    try:
+        cells = np.asarray(values, object)
+    except (TypeError, ValueError):
+        return None
+    for (row, *rest), cell in np.ndenumerate(cells) if cells.ndim in (1, 2) else ():
+        try:
+            float(np.nan if cell is None else cell)
+        except (TypeError, ValueError):
+            if np.ndim(cell):
+                return "its rows differ in length"
+            column = rest[0] if rest else 0
+            name = f" ({names[column]!r})" if names else ""
+            return f"row {row}, column {column}{name}, counting from 0, holds {cell!r}"
+    return None
 
 
 def require_finite(array: np.ndarray, what: str, names: Names = None) -> None:

@@ -1,5 +1,6 @@
 """All levels' rows with their scaling, and which of them repeat or coincide."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,6 +9,9 @@ import numpy as np
 from ._checks import slices
 from ._scaling import Scaling
 from ._tables import Columns, Rows, Table
+
+# Output columns whose spreads are within this factor can share known noise.
+_ALIKE = 2.0
 
 
 def row_keys(A: np.ndarray) -> np.ndarray:
@@ -31,6 +35,14 @@ class LevelData:
 
     def __init__(self, table: Table, scaling: Scaling, level: int) -> None:
         self.table, self.scaling, self.level = table, scaling, level
+        scale = scaling.scale[level]
+        if table.has_known_noise and scale.max() > _ALIKE * scale.min():
+            warnings.warn(
+                f"The outputs of level {level} differ in size but share one covariance, so "
+                "known_noise is taken as that of the first, and scaled for the others. To give "
+                "each output its own, use per_output.",
+                stacklevel=2,
+            )
         chunks = (self[rows] for rows in slices(len(table)))
         keys = np.hstack([[row_keys(chunk.X), row_keys(chunk.Y)] for chunk in chunks])
         self.keys, values = keys[0].copy(), keys[1]

@@ -13,6 +13,8 @@ def rrms(predicted: Any, true: Any) -> float:
     Both arguments are [N, P] or [N]. Several columns give the root mean square of their errors,
     each relative to its own spread.
     """
+    if isinstance(predicted, tuple) and len(predicted) == 2 and np.ndim(predicted[0]) == 2:
+        raise ValueError("predicted is a pair of mean and variance; pass the mean alone.")
     names = _checks.column_names(true)
     true = _checks.table(true, "true")
     predicted = _checks.table(predicted, "predicted", names=names if true.shape[1] > 1 else None)

@@ -55,7 +55,9 @@ class Scaling:
             alike = 1 / _OTHER_UNITS < factor / factors[-1] < _OTHER_UNITS
             borrow = factor == 0 or (len(table) <= _FEW_ROWS and alike)
             factors.append(factors[-1] if borrow else factor)
-        span = np.where(high > low, high - low, np.maximum(np.abs(low), 1.0))
+        # An input that differs only by round-off, as 0.1 + 0.2 does from 0.3, is constant.
+        constant = high - low <= 4 * EPS * np.abs(low)
+        span = np.where(constant, np.maximum(np.abs(low), 1.0), high - low)
         return Scaling(low, 1 / span, shift, np.outer(factors, column), True)
 
     def unit(self, level: int) -> float:

@@ -44,19 +44,24 @@ def checked_rows(X: Any, Y: Any, noise: Any, level: int, columns: Columns | None
             f"At level {level}, X has {len(X)} rows but Y has {len(Y)}. Give one row of Y for "
             "each row of X."
         )
+    return Rows(X, Y, checked_noise(noise, len(X), level))
+
+
+def checked_noise(noise: Any, rows: int, level: int) -> np.ndarray:
+    """Return the known noise variances [N] of a level's rows; None is zero."""
     if noise is None:
-        return Rows(X, Y, np.broadcast_to(0.0, len(X)))
+        return np.broadcast_to(0.0, rows)
     what = f"known_noise of level {level}"
-    noise = np.full(len(X), noise) if np.isscalar(noise) else noise
-    noise = _checks.table(noise, what)
-    if noise.shape != (len(X), 1):
+    noise = _checks.numbers(noise, what)
+    noise = _checks.table(noise if noise.ndim else np.full(rows, noise), what)
+    if noise.shape != (rows, 1):
         raise ValueError(
-            f"{what} has the shape {noise.shape}, but needs one variance for each of {len(X)} "
+            f"{what} has the shape {noise.shape}, but needs one variance for each of {rows} "
             "rows. For a variance per output as well, use per_output."
         )
     if noise.min() < 0:
         raise ValueError(f"{what} is negative at row {noise.argmin()}. Give variances.")
-    return Rows(X, Y, noise[:, 0])
+    return noise[:, 0]
 
 
 class Table:
@@ -82,8 +87,17 @@ class Table:
         return rows
 
 
-def checked_tables(data: Any, known_noise: Any = None) -> tuple[list[Table], Columns]:
+class Checked(NamedTuple):
+    """Every level's rows, known to be sound."""
+
+    tables: list[Table]
+    columns: Columns
+
+
+def checked_tables(data: Any, known_noise: Any = None) -> Checked:
     """Check the `data` argument of a model."""
+    if isinstance(data, Checked):
+        return data
     usage = "data must be a list of (X, Y) pairs, one per level, lowest fidelity first"
     if not isinstance(data, list | tuple) or not data:
         raise ValueError(f"{usage}; got {'no levels' if isinstance(data, list) else type(data)}.")
@@ -101,4 +115,4 @@ def checked_tables(data: Any, known_noise: Any = None) -> tuple[list[Table], Col
     output_names = output_names if first.Y.shape[1] > 1 else None
     columns = Columns(first.X.shape[1], first.Y.shape[1], input_names, output_names)
     upper = [checked_rows(X, Y, noises[t], t, columns) for t, (X, Y) in enumerate(data) if t]
-    return [Table(rows) for rows in (first, *upper)], columns
+    return Checked([Table(rows) for rows in (first, *upper)], columns)

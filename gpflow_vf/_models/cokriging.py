@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _checks
 from .._blackbox import Blackbox, Workers
 from .._dataset import Dataset
 from .._posteriors.approximation import Approximation
@@ -53,9 +54,9 @@ class _Constructed(CoKriging):
         known_noise: Any = None,
         backend: str = "auto",
     ) -> None:
-        dataset = _dataset(data, known_noise, normalize)
+        dataset = _dataset(data, known_noise, _checks.flag("normalize", normalize))
         approximation = None if nystrom is None else Approximation.checked(dataset, *nystrom)
-        options = Options(noise, backend, approximation, nest)
+        options = Options(noise, backend, approximation, _checks.flag("nest", nest))
         options.plan(dataset, None)  # refuses what cannot work before any solver is run
         levels = build_levels(dataset, kernels, mean_functions, rho, noise_variances, link, priors)
         if options.joint and any(level.nonlinear for level in levels):
@@ -97,7 +98,8 @@ class CoKrigingGPR(_Constructed):
         link: "linear" or "nonlinear", for all links or as a list. Above a nonlinear link the
             kernel has the value of the level below as its last input.
         known_noise: per level, None or the noise variances [N] of its rows in the user's units.
-            The fitted noise comes on top.
+            The fitted noise comes on top. With several outputs they are those of the first, and
+            the others' are in proportion to their variance; `per_output` takes one per output.
         backend: "lapack", "tensorflow", or "auto" for LAPACK unless there is a GPU or XLA.
     """
 
@@ -195,7 +197,7 @@ class BlackboxCoKriging(_Constructed):
         _require_known(options, type(self))
         if blackbox is None:
             raise TypeError("blackbox must be a function; without one, use CoKrigingGPR.")
-        if isinstance(data, list | tuple) and len(data) == 1:
+        if isinstance(data, list | tuple) and len(getattr(data, "tables", data)) == 1:
             raise ValueError("BlackboxCoKriging needs two levels or more: the blackbox is level 0.")
         exact = num_base_points is None and isinstance(base_points, str)
         nystrom = (

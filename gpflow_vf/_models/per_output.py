@@ -18,9 +18,10 @@ from .._fitting.report import FitReport
 from .._posteriors.interface import MeanAndVariance
 from .._posteriors.predictors import SideBySide
 from .._progress import progress_bar
-from .._tables import Columns, checked_rows, checked_tables
+from .._tables import Checked, Columns, Rows, Table, checked_noise, checked_rows, checked_tables
 from .cokriging import BlackboxCoKriging, CoKrigingGPR, Data
-from .engine import CoKriging, all_or_nothing
+from .engine import CoKriging
+from .factored import all_or_nothing
 from .surrogate import Surrogate
 
 
@@ -80,6 +81,16 @@ class PerOutput(Surrogate):
     def kernel(self) -> gpflow.kernels.Kernel:
         """The columns' top-level kernels."""
         return gpflow.kernels.SeparateIndependent([model.kernel for model in self.models])
+
+    @property
+    def noise_variances(self) -> np.ndarray:
+        """The noise variance [T, P] of each level and output, in the user's units."""
+        return np.hstack([model.noise_variances for model in self.models])
+
+    @property
+    def unexplained_variance(self) -> np.ndarray:
+        """The share [T] of each level's variance that base points miss, in the worst column."""
+        return np.max([model.unexplained_variance for model in self.models], axis=0)
 
     @property
     def executor(self) -> Executor | None:
@@ -150,6 +161,18 @@ def _noise_columns(noise: Any, t: int, columns: Columns) -> list[Any]:
     return list(_checks.table(noise, what, columns.output_dim, columns.output_names).T)
 
 
+def _column(tables: list[Table], columns: Columns, p: int, noises: list[Any]) -> Checked:
+    """Return the data of output p. All columns share the arrays of inputs, and their names."""
+    parts = [table.parts[0] for table in tables]
+    return Checked(
+        [
+            Table(Rows(X, Y[:, p : p + 1], checked_noise(noises[t], len(X), t)))
+            for t, (X, Y, _) in enumerate(parts)
+        ],
+        Columns(columns.input_dim, 1, columns.input_names),
+    )
+
+
 def per_output(
     model_class: Any = CoKrigingGPR,
     data: Data | None = None,
@@ -162,7 +185,7 @@ def per_output(
     of the kernels and other arguments. A blackbox returns all columns, and is still called once per
     batch. A level's `known_noise` may be [N, P].
     """
-    if not isinstance(model_class, type) and data is None:
+    if not isinstance(model_class, type | Surrogate) and data is None:
         model_class, data = CoKrigingGPR, model_class
     if not (isinstance(model_class, type) and issubclass(model_class, CoKriging)):
         raise TypeError(
@@ -182,12 +205,8 @@ def per_output(
     models = []
     with solvers[0].shared if solvers else contextlib.nullcontext():
         for p in range(columns.output_dim):
-            column = [(table.parts[0].X, table.parts[0].Y[:, p]) for table in tables]
-            known_noise = [noise[p] for noise in noises]
-            own = copy.deepcopy(options)
-            models.append(
-                build(column, *solvers[p : p + 1], *arguments, known_noise=known_noise, **own)
-            )
+            column = _column(tables, columns, p, [noise[p] for noise in noises])
+            models.append(build(column, *solvers[p : p + 1], *arguments, **copy.deepcopy(options)))
     model = PerOutput(models, columns, blackbox)
     if executor is not None:
         model.executor = executor
