@@ -1,6 +1,7 @@
 """Kernels, functions, parameters and priors as JSON, with no code in it."""
 
-from collections.abc import Callable, Iterable
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import gpflow
@@ -12,6 +13,8 @@ from .._fitting.priors import LogScaleNormal, PeakAndSlab
 from .._tree import Flattener, Node, bare_module, unflatten
 
 Json = Any
+Store = Callable[[Any], str]
+Fetch = Callable[[str], np.ndarray]
 
 # A file can name only these classes, and those that the user hands to `load`.
 _LIBRARIES = {
@@ -23,8 +26,16 @@ _LIBRARIES = {
 _OWN = {"gpflow_vf.LogScaleNormal": LogScaleNormal, "gpflow_vf.PeakAndSlab": PeakAndSlab}
 
 
-class MissingClass(Exception):
-    """A file names a class that is neither a library's nor supplied by the user."""
+def custom_classes(objects: Any) -> dict[str, type]:
+    """Name the user's classes as a file does. A dict gives the names, say of renamed classes."""
+    if not isinstance(objects, Mapping):
+        listed = [objects] if isinstance(objects, type | tf.Module) else objects
+        objects = {_class_of(item).__name__: item for item in listed}
+    return {f"custom.{name}": _class_of(item) for name, item in objects.items()}
+
+
+def _class_of(item: Any) -> type:
+    return item if isinstance(item, type) else type(item)
 
 
 def _class_name(cls: type) -> str:
@@ -35,10 +46,22 @@ def _class_name(cls: type) -> str:
     return own if _OWN.get(own) is cls else f"custom.{cls.__name__}"
 
 
+def _is_default(cls: type, name: str, node: Node) -> bool:
+    """Say whether an argument is code that the constructor supplies by itself."""
+    if node.kind != "opaque" or not inspect.isfunction(node.value.target):
+        return False
+    signatures = (
+        inspect.signature(vars(c)["__init__"]) for c in cls.__mro__ if "__init__" in vars(c)
+    )
+    return any(
+        name in s.parameters and s.parameters[name].default is node.value.target for s in signatures
+    )
+
+
 class Encoder:
     """Describes objects; `leaves()` then lists each parameter, variable and tensor in them once."""
 
-    def __init__(self, store: Callable[[np.ndarray], str]) -> None:
+    def __init__(self, store: Store) -> None:
         self._store, self._flattener = store, Flattener()
 
     def encode(self, item: Any, where: str) -> Json:
@@ -47,6 +70,10 @@ class Encoder:
 
     def _json(self, node: Node, where: str) -> Json:
         match node.kind:
+            case "constant" if isinstance(node.value, np.float64):
+                return {"array": self._store(node.value)}  # TFP takes a plain float for float32
+            case "constant" if isinstance(node.value, float) and not np.isfinite(node.value):
+                return {"float": str(node.value)}  # JSON has no such numbers
             case "constant":
                 return node.value
             case "leaf":
@@ -62,7 +89,11 @@ class Encoder:
             case "dict" | "module" | "tfp" if all(isinstance(k, str) for k in node.value[1]):
                 cls, names = node.value
                 pairs = zip(names, node.children, strict=True)
-                parts = {name: self._json(child, f"{where}.{name}") for name, child in pairs}
+                parts = {
+                    name: self._json(child, f"{where}.{name}")
+                    for name, child in pairs
+                    if not (node.kind == "tfp" and _is_default(cls, name, child))
+                }
                 return (
                     {"dict": parts}
                     if cls is None
@@ -70,7 +101,7 @@ class Encoder:
                 )
         raise TypeError(
             f"Cannot save {where}: it is not made of parameters, arrays, numbers, strings and "
-            "GPflow modules. Make it a method or class attribute of your kernel or function."
+            "GPflow modules. Make it a method or class attribute of a class of your own."
         )
 
     def leaves(self) -> Json:
@@ -95,12 +126,8 @@ class Encoder:
 class Decoder:
     """Rebuilds what an `Encoder` described."""
 
-    def __init__(
-        self, leaves: Json, fetch: Callable[[str], np.ndarray], custom: Iterable[Any]
-    ) -> None:
-        self._table, self._fetch = leaves, fetch
-        classes = [item if isinstance(item, type) else type(item) for item in custom]
-        self._classes = _OWN | {f"custom.{cls.__name__}": cls for cls in classes}
+    def __init__(self, leaves: Json, fetch: Fetch, custom: Mapping[str, type]) -> None:
+        self._table, self._fetch, self._classes = leaves, fetch, {**_OWN, **custom}
         self._built: dict[int, Any] = {}
 
     def decode(self, item: Json) -> Any:
@@ -109,7 +136,9 @@ class Decoder:
             case {"leaf": index}:
                 return self._leaf(index)
             case {"array": name}:
-                return self._fetch(name)[()]
+                return self._fetch(name).copy()[()]  # equal arrays are stored once
+            case {"float": text}:
+                return float(text)
             case {"slice": bounds}:
                 return slice(*bounds)
             case {"dtype": name}:
@@ -130,9 +159,16 @@ class Decoder:
         prefix, _, short = name.rpartition(".")
         library, base = _LIBRARIES.get(prefix, (None, object))
         cls = self._classes.get(name) or getattr(library, short, None)
-        if not (isinstance(cls, type) and issubclass(cls, base)):
-            raise MissingClass(short)
-        return cls
+        if isinstance(cls, type) and issubclass(cls, base):
+            return cls
+        if prefix == "custom":
+            raise ValueError(
+                f"The model uses the custom class {short}. "
+                f"Pass it: load(path, custom_objects=[{short}])."
+            )
+        raise ValueError(
+            f"The model uses {name}, which is not installed here. Upgrade that package."
+        )
 
     def _leaf(self, index: int) -> Any:
         if index in self._built:
