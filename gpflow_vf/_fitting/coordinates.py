@@ -11,7 +11,8 @@ import tensorflow_probability as tfp
 from tensorflow_probability.python.bijectors import Bijector
 
 from .._tree import Node, flatten, unflatten
-from .priors import LogScaleNormal, in_float64
+from .distributions import LogScaleNormal
+from .priors import in_float64
 
 tfb = tfp.bijectors
 
@@ -105,6 +106,10 @@ class Coordinates:
         among = self._logarithms if logarithms else self._slots
         slots = (self._slots[id(p)] for p in parameters if id(p) in among)
         return np.array([i for slot in slots for i in range(slot.start, slot.stop)], int)
+
+    def bijector(self, parameter: gpflow.Parameter) -> Bijector:
+        """Return the map from a free parameter's coordinates to its value."""
+        return self._slots[id(parameter)].bijector
 
     def read(self) -> np.ndarray:
         """Return the vector of the parameters' present values."""

@@ -1,87 +1,16 @@
-"""The loss of one level: its rows' density given the levels below, plus its priors."""
+"""The loss of one level: minus the log density of its rows given those below, and its priors."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from .. import _linalg
-from .._posteriors.chain import Chain
-from .._process import Level, Points, Process, scaled_rho
-from .._tables import Rows
+from .._process import Level
 from .._tree import Traced
-from .coordinates import Decoder
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Rows of a level, with the posterior of the level below at their inputs.
-
-    Attributes:
-        below_mean: [N, P], or None at level 0.
-        below_covariance: [N, N], or None where it is zero.
-        below_round_off: [N], the round-off in that covariance.
-        resolution: the variance below which the outputs are their own round-off.
-    """
-
-    rows: Rows
-    below_mean: tf.Tensor | None
-    below_covariance: tf.Tensor | None
-    below_round_off: tf.Tensor | None
-    resolution: tf.Tensor
-    input_dim: int
-    output_dim: int
-
-    @staticmethod
-    def of(chain: Chain, rows: Rows, t: int) -> "Sample":
-        """Evaluate `chain`, conditioned on the levels below t, at the rows."""
-        process, rows = chain.process, Rows(*map(tf.constant, rows))
-        mean, covariance, round_off = None, None, None
-        if t:
-            below = chain.pinned_points(rows.X, t - 1).pruned()
-            mean = chain.mean(below)
-            if below.weights and not process.levels[t].nonlinear:
-                covariance = chain.covariance(below, chain.features(below))
-                count = len(rows.X) + sum(len(block.L) for block in chain.blocks)
-                round_off = _linalg.round_off(count) * process.variance(below)
-        resolution = _linalg.EPS**2 * (
-            tf.reduce_mean(rows.Y**2) + tf.cast(~tf.reduce_any(rows.Y != 0), tf.float64)
-        )
-        return Sample(
-            rows, mean, covariance, round_off, resolution, process.input_dim, process.output_dim
-        )
-
-    @property
-    def count(self) -> int:
-        """The number of output values."""
-        return len(self.rows.X) * self.output_dim
-
-
-def conditional(level: Level, sample: Sample) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """Return K, the residuals R and the noise floor of N(rho mu + m, rho^2 Sigma + K_d + noise).
-
-    The floor is the noise that keeps K positive definite in floating point; K includes it.
-    """
-    X = tf.ensure_shape(sample.rows.X, [None, sample.input_dim])
-    process = Process((level,), sample.input_dim, sample.output_dim, "tensorflow")
-    own = Points(X, {0: None}, lower={0: sample.below_mean} if level.nonlinear else {})
-    K, R = process.covariance(own), sample.rows.Y - process.mean(own)
-    floor = (
-        _linalg.round_off(tf.shape(X)[0]) * tf.reduce_mean(process.variance(own))
-        + sample.resolution
-    )
-    if sample.below_mean is not None:
-        rho = scaled_rho(level, X)
-        R -= rho[:, None] * sample.below_mean
-    if sample.below_covariance is not None:
-        K += rho[:, None] * sample.below_covariance * rho
-        floor += tf.reduce_mean(rho**2 * sample.below_round_off)
-    return _add_diagonal(K, level.noise_variance + sample.rows.noise + floor), R, floor
-
-
-def _add_diagonal(K: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
-    return tf.linalg.set_diag(K, tf.linalg.diag_part(K) + values)
+from . import closed_form
+from .conditional import Autodiff, Sample
+from .coordinates import Coordinates
 
 
 class Value(NamedTuple):
@@ -95,70 +24,47 @@ class Value(NamedTuple):
 REJECTED = Value(np.inf, np.nan, np.nan)
 
 
-def _forward(decoder: Decoder, sample: Sample, z: tf.Tensor) -> tuple[tf.Tensor, ...]:
-    level, log_prior = decoder(z)
-    return (*conditional(level, sample), log_prior)
-
-
-def _pull_back(
-    terms: tuple[tf.Tensor, ...], z: tf.Tensor, G: tf.Tensor, alpha: tf.Tensor
-) -> tf.Tensor:
-    """Return the loss's gradient in z, from the log density's gradients G in K and -alpha in R."""
-    K, R, _, log_prior = terms
-    upstream = [G, -alpha, tf.ones_like(log_prior)]
-    (slope,) = tf.gradients([K, R, log_prior], z, upstream, unconnected_gradients="zero")
-    return -tf.convert_to_tensor(slope)
-
-
-def _backward(
-    decoder: Decoder, sample: Sample, z: tf.Tensor, G: tf.Tensor, alpha: tf.Tensor
-) -> tf.Tensor:
-    return _pull_back(_forward(decoder, sample, z), z, G, alpha)
-
-
-def _in_one_graph(decoder: Decoder, sample: Sample, z: tf.Tensor) -> tf.Tensor:
-    """Return the three numbers of a `Value`, followed by the gradient."""
-    terms = K, R, floor, log_prior = _forward(decoder, sample, z)
+def _small_density(K: tf.Tensor, R: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """Return log N(R | 0, K), alpha = K^-1 R and the gradient in K, without BLAS threads."""
     L = tf.linalg.cholesky(K)
     W = tf.linalg.triangular_solve(L, R)
     alpha = tf.linalg.triangular_solve(L, W, adjoint=True)
     inverse = tf.linalg.triangular_solve(L, tf.eye(tf.shape(L)[0], dtype=tf.float64))
-    G = tf.matmul(alpha, alpha, transpose_b=True) - sample.output_dim * tf.matmul(
-        inverse, inverse, transpose_a=True
-    )
-    value = [-_linalg.whitened_density(L, W) - log_prior, tf.reduce_sum(W**2), floor]
-    return tf.concat([tf.stack(value), _pull_back(terms, z, G / 2, alpha)], 0)
+    precision = tf.cast(tf.shape(R)[1], tf.float64) * tf.matmul(inverse, inverse, transpose_a=True)
+    G = 0.5 * (tf.matmul(alpha, alpha, transpose_b=True) - precision)
+    return _linalg.whitened_density(L, W), alpha, G
 
 
 class ExactLoss:
-    """Autodiff covers the kernel and the priors; the density's gradient is in closed form."""
+    """The loss as a function of z. No gradient passes through the Cholesky factorisation."""
 
-    def __init__(self, decoder: Decoder, sample: Sample) -> None:
+    def __init__(self, level: Level, coordinates: Coordinates, sample: Sample) -> None:
         self.count = sample.count
         self.scales_with_variance = sample.below_covariance is None and not np.any(
             sample.rows.noise
         )
-        self._small = len(sample.rows.X) <= _linalg.SMALL
-        self._forward = Traced(_in_one_graph if self._small else _forward, decoder, sample)
-        self._backward = Traced(_backward, decoder, sample)
+        self._small_density = Traced(_small_density)
+        self._source = (
+            closed_form.ClosedForm(level, coordinates, sample)
+            if closed_form.applies(level, coordinates)
+            else Autodiff(coordinates.decoder, sample)
+        )
 
+    @np.errstate(all="ignore")  # a wild step overflows, and is then rejected
     def _evaluate(self, z: np.ndarray, differentiate: bool) -> tuple[Value, np.ndarray]:
-        slope = np.zeros_like(z)
-        if self._small:
-            numbers, slope = np.split(self._forward(z).numpy(), [3])
-            value = Value(*numbers)
-        else:
-            K, R, floor, log_prior = map(np.asarray, self._forward(z))
-            L = _linalg.try_factor(K)
-            if L is None:
-                return REJECTED, slope
+        K, R, floor, log_prior, pull_back = self._source.terms(z)
+        density, G = np.nan, None
+        if not np.isfinite(K.trace()):
+            pass
+        elif len(K) <= _linalg.SMALL:
+            density, alpha, G = (part.numpy() for part in self._small_density(K, R))
+        elif (L := _linalg.try_factor(K)) is not None:
             density, alpha = _linalg.density_from_factor(L, R)
-            value = Value(-float(density + log_prior), float(np.sum(R * alpha)), float(floor))
-            if differentiate:
-                slope = self._backward(
-                    z, _linalg.density_gradient(L, alpha, overwrite=True), alpha
-                ).numpy()
-        return (value, slope) if np.isfinite(value.loss) else (REJECTED, np.zeros_like(z))
+            G = _linalg.density_gradient(L, alpha, overwrite=True) if differentiate else None
+        if not np.isfinite(density + log_prior):
+            return REJECTED, np.zeros_like(z)
+        value = Value(-float(density + log_prior), float(np.sum(R * alpha)), floor)
+        return value, pull_back(G, alpha) if differentiate and G is not None else np.zeros_like(z)
 
     def value(self, z: np.ndarray) -> Value:
         """Evaluate at z by one Cholesky factorisation."""

@@ -11,20 +11,21 @@ import tensorflow_probability as tfp
 
 from .._process import Level
 from . import roles
+from .distributions import LogScaleNormal, PeakAndSlab
 
 tfd = tfp.distributions
 
 ROLES = ("lengthscales", "variance", "noise", "rho", "mean")
 
 # Standard deviations of logarithms.
-COMMON_LENGTHSCALE_SPREAD = 1.0
-LENGTHSCALE_SPREAD = 1.0  # around the common one
-VARIANCE_SPREAD = 3.0
+COMMON_LENGTHSCALE_SPREAD = 1.5
+LENGTHSCALE_SPREAD = 0.5  # around the common one
+VARIANCE_SPREAD = 5.0
 NOISE_SPREAD = 6.0
 OTHER_SPREAD = 2.0
 # Shares of the variance of the level's outputs.
 TYPICAL_DIFFERENCE = 0.3
-TYPICAL_NOISE = 1e-5
+TYPICAL_NOISE = 1e-6
 # Standard deviations of rho and of a mean, in standardised units.
 LINEAR_SPREAD = 2.0
 # Levels whose outputs spread alike within this factor are taken to be in the same units.
@@ -54,68 +55,6 @@ class Sizes:
     def typical_rho(self) -> float:
         """The rho of two levels that estimate the same quantity."""
         return 1.0 if 1 / SAME_UNITS < self.ratio < SAME_UNITS else self.ratio
-
-
-class _Prior(tfp.distributions.Distribution):
-    def __init__(self, name: str, **parameters: Any) -> None:
-        super().__init__(
-            tf.float64,
-            tfd.NOT_REPARAMETERIZED,
-            False,
-            True,
-            {**parameters, "name": name},
-            name=name,
-        )
-
-    @classmethod
-    def _parameter_properties(cls, dtype: tf.DType, num_classes: Any = None) -> dict[str, Any]:
-        return {name: tfp.util.ParameterProperties() for name in cls._ARGUMENTS}
-
-    def _event_shape(self) -> tf.TensorShape:
-        return tf.TensorShape([])
-
-
-def _normal(x: tf.Tensor, mean: Any, sd: Any) -> tf.Tensor:
-    return -0.5 * (((x - mean) / sd) ** 2 + np.log(2 * np.pi)) - tf.math.log(sd)
-
-
-class LogScaleNormal(_Prior):
-    """log x ~ N(log(centre * factor), spread^2), with `log_prob` the density of log x.
-
-    The density of x itself peaks exp(spread^2) times lower, which for a wide prior would drag every
-    MAP estimate towards zero.
-    """
-
-    _ARGUMENTS = ("centre", "factor", "spread")
-
-    def __init__(self, centre: Any, factor: Any, spread: Any, name: str) -> None:
-        self.centre, self.factor, self.spread = centre, factor, spread
-        super().__init__(name, centre=centre, factor=factor, spread=spread)
-
-    def _log_prob(self, x: tf.Tensor) -> tf.Tensor:
-        return _normal(tf.math.log(x), tf.math.log(self.centre * self.factor), self.spread)
-
-    def _sample_n(self, n: tf.Tensor, seed: Any = None) -> tf.Tensor:
-        return tfd.LogNormal(tf.math.log(self.centre * self.factor), self.spread).sample(n, seed)
-
-
-class PeakAndSlab(_Prior):
-    """Half N(peak, width^2), for levels that agree, and half N(0, slab^2), for all others."""
-
-    _ARGUMENTS = ("peak", "width", "slab")
-
-    def __init__(self, peak: Any, width: Any, slab: Any, name: str) -> None:
-        self.peak, self.width, self.slab = peak, width, slab
-        super().__init__(name, peak=peak, width=width, slab=slab)
-
-    def _log_prob(self, x: tf.Tensor) -> tf.Tensor:
-        halves = [_normal(x, self.peak, self.width), _normal(x, 0.0, self.slab)]
-        return tf.reduce_logsumexp(tf.stack(halves), axis=0) - np.log(2.0)
-
-    def _sample_n(self, n: tf.Tensor, seed: Any = None) -> tf.Tensor:
-        halves = tfd.Normal([self.peak, 0 * self.peak], [self.width, self.slab])
-        even = tfd.Categorical(tf.zeros(2, tf.float64))
-        return tfd.MixtureSameFamily(even, halves).sample(n, seed)
 
 
 def _tensor(value: Any) -> tf.Tensor:

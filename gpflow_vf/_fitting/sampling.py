@@ -9,9 +9,10 @@ import tensorflow_probability as tfp
 from .. import _linalg
 from .._process import Level
 from .._tree import Traced
+from .conditional import Sample, conditional
 from .coordinates import Decoder
 from .descent import scales
-from .objective import ExactLoss, Sample, conditional
+from .objective import ExactLoss
 from .search import Search
 
 # With more rows than this the posterior is close to Gaussian, and a chain would be slow.
@@ -74,7 +75,7 @@ def draw_levels(search: Search, sample: Sample, count: int, seed: int) -> Sequen
             "Averaging needs a prior on every trainable parameter of the top level. Build the "
             "model with priors='default', or give those parameters priors, or fix them."
         )
-    loss = ExactLoss(coordinates.decoder, sample)
+    loss = search.loss(sample)
     mode = search.polish(loss, coordinates.read(), 1e-3, 200).z
     draws = np.zeros((count, 0))
     if coordinates.size:

@@ -8,13 +8,14 @@ import numpy as np
 
 from .._process import Level
 from . import roles
+from .conditional import Sample
 from .coordinates import Coordinates
 from .descent import Group, Optimum, minimise
-from .objective import ExactLoss, Sample, Value
+from .objective import ExactLoss, Value
 from .priors import Sizes
 
 # Start values: factors on the typical lengthscales, and noise as a share of the signal.
-_STARTS = ((1.0, 1e-2), (0.3, 1e-4), (3.0, 1e-6), (0.1, 1e-2), (1.0, 1e-6), (0.3, 0.3))
+_STARTS = ((10, 1e-10), (3, 1e-8), (3, 1e-3), (1, 1e-6), (1, 1e-1), (0.3, 1e-4), (0.1, 1e-2))
 _START_JITTER = 0.3
 _SCAN_STEP = np.log(2) / 2
 _SCAN_PATIENCE = 2  # steps without a gain after which a scan gives up a direction
@@ -61,47 +62,45 @@ class Search:
             len(at.of(p, logarithms=True)) for p in variances
         )
 
+    def loss(self, sample: Sample) -> ExactLoss:
+        """Return the level's loss on a sample."""
+        return ExactLoss(self.level, self.coordinates, sample)
+
     def polish(self, loss: ExactLoss, z: np.ndarray, tolerance: float, evaluations: int) -> Optimum:
         """Descend from z to the nearest optimum."""
         return minimise(
             loss.with_gradient, z, self.groups, 1 + loss.count / 10, tolerance, evaluations
         )
 
-    def starts(self, sample: Sample, rng: np.random.Generator) -> list[np.ndarray]:
+    def starts(self, loss: ExactLoss, rng: np.random.Generator) -> list[np.ndarray]:
         """Return the present values, and others that span smooth to rough and clean to noisy."""
         present = self.coordinates.read()
         starts = [present]
-        regressions = self._regressions(sample, present)
-        for i, (factor, noise) in enumerate(_STARTS + _STARTS[:3] * (len(regressions) - 1)):
-            z, variance = regressions[0 if i < len(_STARTS) else 1 + (i - len(_STARTS)) // 3]
-            z = z.copy()
+        for factor, noise in _STARTS:
+            z = present.copy()
             jitter = _START_JITTER * rng.standard_normal(len(self._lengthscales))
             z[self._lengthscales] = self._typical + np.log(factor) + jitter
-            z[self.variances] = np.log(variance / max(len(self.variances), 1))
-            z[self.noise] = np.log(noise * variance)
-            starts.append(z)
+            z[self.variances] = np.log(self.sizes.variance / max(len(self.variances), 1))
+            z[self.noise] = np.log(noise * self.sizes.variance)
+            starts.append(self._profiled(loss, self._regressed(loss, z))[1])
         return starts
 
-    def _regressions(self, sample: Sample, present: np.ndarray) -> list[tuple[np.ndarray, float]]:
-        """Return starts for rho and a constant mean, each with the variance that they leave."""
-        level, Y = self.level, sample.rows.Y.numpy()
-        position = self.coordinates.of(level.rho)
-        if not len(position):
-            return [(present, self.sizes.variance)]
-        below = level._unit.numpy() * np.asarray(sample.below_mean)
-        centred = below - below.mean(axis=0)
-        slope = np.sum(centred * Y) / np.sum(centred**2) if np.any(centred) else 0.0
-        results = []
-        # A trend in the difference can bias the slope, even to the wrong sign.
-        for rho in (slope, self.sizes.typical_rho):
-            z, residuals = present.copy(), Y - rho * below
-            z[position] = rho
-            constant = self.coordinates.of(getattr(level.mean_function, "c", None))
-            z[constant] = (
-                residuals.mean(axis=0) if len(constant) == Y.shape[1] else residuals.mean()
-            )
-            results.append((z, residuals.var(axis=0).mean() + 1e-6 * self.sizes.variance))
-        return results
+    def _regressed(self, loss: ExactLoss, z: np.ndarray) -> np.ndarray:
+        """Move rho and the mean to their best values for the kernel at z, by a Newton step.
+
+        Under a smooth kernel only a narrow range of rho leaves a smooth difference, and descent
+        from outside that range would make the kernel rough instead.
+        """
+        value, gradient = loss.with_gradient(z)
+        if not self.groups or not np.isfinite(value):
+            return z
+        # Each group moves along one direction, which keeps this cheap with many outputs.
+        steps = np.zeros((len(self.groups), len(z)))
+        for step, group in zip(steps, self.groups, strict=True):
+            step[group.positions] = -np.copysign(group.step, gradient[group.positions])
+        H = np.array([loss.with_gradient(z + step)[1] - gradient for step in steps]) @ steps.T
+        moved = z - np.linalg.lstsq(H, steps @ gradient, rcond=None)[0] @ steps
+        return moved if loss.value(moved).loss < value else z
 
     def isotropic(self, z: np.ndarray) -> np.ndarray:
         """Return z with the typical lengthscales, forgetting which inputs seemed to matter."""

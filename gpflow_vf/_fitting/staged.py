@@ -15,9 +15,10 @@ from .._posteriors.conditioning import Plan, advance
 from .._process import Level
 from .._tree import snapshot
 from . import roles
+from .conditional import Sample
 from .descent import Optimum
 from .nystrom_loss import NystromLoss
-from .objective import ExactLoss, Sample
+from .objective import ExactLoss
 from .priors import Sizes
 from .search import Search
 
@@ -73,6 +74,16 @@ class StagedFit:
         held = [p for lower in self.levels[:t] for p in roles.parameters(lower)]
         search = Search(level, self.sizes[t], held)
         order = self.rng.permutation(data.informative)
+        if len(order) * self.chain.process.output_dim <= sum(
+            len(g.positions) for g in search.groups
+        ):
+            # Rho and the mean pass through so few rows exactly, which says nothing of the rest.
+            rest = [
+                *roles.parameters(level.kernel),
+                *level.common_lengthscales,
+                level.noise_variance,
+            ]
+            search = Search(level, self.sizes[t], held + rest)
         exact_rows = len(order)
         approximation = self.approximation if self.plan.approximated[t] else None
         if approximation is not None:
@@ -83,7 +94,7 @@ class StagedFit:
         best, loss = self._first_stage(search, t, order[:first], final=not later)
         for size in later:
             self._show(f"level {t}, {size} rows")
-            loss = ExactLoss(search.coordinates.decoder, self._sample(t, order[:size]))
+            loss = search.loss(self._sample(t, order[:size]))
             scans = [search.scan(loss, best.z, 100.0)]
             if size == later[0]:
                 scans.append(search.scan(loss, search.isotropic(best.z), 100.0))
@@ -143,19 +154,16 @@ class StagedFit:
         choose = t > 0 and self.undecided[t - 1]
         if choose:
             share(True)
-        sample = self._sample(t, index)
-        loss, starts = (
-            ExactLoss(search.coordinates.decoder, sample),
-            search.starts(sample, self.rng),
-        )
+        loss = search.loss(self._sample(t, index))
+        starts = search.starts(loss, self.rng)
         best = best_of(loss, starts)
         if not choose:
             return best, loss
         share(False)
-        other_loss = ExactLoss(search.coordinates.decoder, self._sample(t, index))
+        other_loss = search.loss(self._sample(t, index))
         # Where the two models agree at this optimum, the other starts would only repeat.
         agree = abs(other_loss.value(best.z).loss - best.loss) < _EVIDENCE_FOR_INDEPENDENT
-        other = best_of(other_loss, [best.z] if agree else [best.z, *starts])
+        other = best_of(other_loss, [best.z] if agree else search.starts(other_loss, self.rng))
         if other.loss < best.loss - _EVIDENCE_FOR_INDEPENDENT:
             return other, other_loss
         share(True)

@@ -1,0 +1,109 @@
+"""The distributions behind the default priors."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+tfd = tfp.distributions
+
+# The integrals of exp(-u^2 / 2) below zero and of (1 + u^2 / 4)^-2 above it.
+_MASS_BELOW, _MASS_ABOVE = np.sqrt(np.pi / 2), np.pi / 2
+
+
+class _Prior(tfp.distributions.Distribution):
+    def __init__(self, name: str, **parameters: Any) -> None:
+        super().__init__(
+            tf.float64,
+            tfd.NOT_REPARAMETERIZED,
+            False,
+            True,
+            {**parameters, "name": name},
+            name=name,
+        )
+
+    @classmethod
+    def _parameter_properties(cls, dtype: tf.DType, num_classes: Any = None) -> dict[str, Any]:
+        return {name: tfp.util.ParameterProperties() for name in ARGUMENTS[cls]}
+
+    def _event_shape(self) -> tf.TensorShape:
+        return tf.TensorShape([])
+
+
+def _normal(x: tf.Tensor, mean: Any, sd: Any) -> tf.Tensor:
+    return -0.5 * (((x - mean) / sd) ** 2 + np.log(2 * np.pi)) - tf.math.log(sd)
+
+
+class LogScaleNormal(_Prior):
+    """log x is bell-shaped around log(centre * factor): normal below, and Student's t above.
+
+    The heavy upper tail admits long lengthscales with a large variance, which is how a kernel
+    expresses a polynomial trend. The light lower tail keeps a fit from collapsing onto its rows.
+
+    `log_prob` is the density of log x. That of x itself peaks exp(spread^2) times lower, which for
+    a wide prior would drag every MAP estimate towards zero.
+    """
+
+    def __init__(self, centre: Any, factor: Any, spread: Any, name: str) -> None:
+        self.centre, self.factor, self.spread = centre, factor, spread
+        super().__init__(name, centre=centre, factor=factor, spread=spread)
+
+    def _log_prob(self, x: tf.Tensor) -> tf.Tensor:
+        u = (tf.math.log(x) - tf.math.log(self.centre * self.factor)) / self.spread
+        shape = tf.where(u < 0, -0.5 * u**2, -2 * tf.math.log1p(u**2 / 4))
+        return shape - tf.math.log(self.spread * (_MASS_BELOW + _MASS_ABOVE))
+
+    def _sample_n(self, n: tf.Tensor, seed: Any = None) -> tf.Tensor:
+        centre = tf.convert_to_tensor(self.centre * self.factor)
+        zero = tf.zeros_like(centre * self.spread)
+        side, lower, upper = tfp.random.split_seed(seed, 3)
+        below = tfd.Uniform(zero, 1.0).sample(n, side) * (_MASS_BELOW + _MASS_ABOVE) < _MASS_BELOW
+        normal = tfd.Normal(zero, 1.0).sample(n, lower)
+        student = tfd.StudentT(3.0, zero, 2 / np.sqrt(3)).sample(n, upper)
+        return centre * tf.exp(self.spread * tf.where(below, -tf.abs(normal), tf.abs(student)))
+
+
+class PeakAndSlab(_Prior):
+    """Half N(peak, width^2), for levels that agree, and half N(0, slab^2), for all others."""
+
+    def __init__(self, peak: Any, width: Any, slab: Any, name: str) -> None:
+        self.peak, self.width, self.slab = peak, width, slab
+        super().__init__(name, peak=peak, width=width, slab=slab)
+
+    def _log_prob(self, x: tf.Tensor) -> tf.Tensor:
+        halves = [_normal(x, self.peak, self.width), _normal(x, 0.0, self.slab)]
+        return tf.reduce_logsumexp(tf.stack(halves), axis=0) - np.log(2.0)
+
+    def _sample_n(self, n: tf.Tensor, seed: Any = None) -> tf.Tensor:
+        halves = tfd.Normal([self.peak, 0 * self.peak], [self.width, self.slab])
+        even = tfd.Categorical(tf.zeros(2, tf.float64))
+        return tfd.MixtureSameFamily(even, halves).sample(n, seed)
+
+
+ARGUMENTS: dict[type, tuple[str, ...]] = {
+    LogScaleNormal: ("centre", "factor", "spread"),
+    PeakAndSlab: ("peak", "width", "slab"),
+    tfd.Normal: ("loc", "scale"),
+}
+
+
+def log_prob_and_slope(
+    kind: type, x: np.ndarray, given: dict[str, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return, in NumPy, the `log_prob` of a distribution in `ARGUMENTS` and its derivative in x."""
+
+    def normal(mean: Any, sd: Any) -> tuple[np.ndarray, np.ndarray]:
+        return -0.5 * ((x - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi)), (mean - x) / sd**2
+
+    if kind is LogScaleNormal:
+        spread = given["spread"]
+        u = np.log(x / (given["centre"] * given["factor"])) / spread
+        shape = np.where(u < 0, -0.5 * u**2, -2 * np.log1p(u**2 / 4))
+        slope = -u / (1 + np.maximum(u, 0) ** 2 / 4)
+        return shape - np.log(spread * (_MASS_BELOW + _MASS_ABOVE)), slope / (spread * x)
+    if kind is PeakAndSlab:
+        (a, da), (b, db) = normal(given["peak"], given["width"]), normal(0.0, given["slab"])
+        both = np.logaddexp(a, b)
+        return both - np.log(2.0), np.exp(a - both) * da + np.exp(b - both) * db
+    return normal(given["loc"], given["scale"])
