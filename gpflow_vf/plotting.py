@@ -123,7 +123,7 @@ def _draw_rows(
     ax: "Axes", rows: np.ndarray, distance: np.ndarray, nearest: int, colour: str, label: str
 ) -> None:
     """Draw rows [N, 2] that lie at `distance` [N] from the slice, in the unit cube."""
-    from matplotlib.colors import to_rgba_array
+    from matplotlib.colors import to_rgba
 
     x, y = rows.T
     on = distance <= _ON_SLICE
@@ -136,7 +136,7 @@ def _draw_rows(
             y[off],
             s=20,
             facecolors="none",
-            edgecolors=to_rgba_array([colour] * len(off), np.clip(1 - distance[off], 0.25, 1)),
+            edgecolors=[to_rgba(colour, max(1 - d, 0.25)) for d in distance[off]],
             label=f"{label}, off the slice ({len(off)} of {np.sum(~on)})",
         )
 
