@@ -120,7 +120,8 @@ class TriesteModel(
         additions = [_new_rows(rows[points[:, -1] == t], X, Y, t) for t, (X, Y) in enumerate(held)]
         for t, new in enumerate(additions):
             if len(new):
-                self.model.update(*np.hsplit(new, [points.shape[1] - 1]), fidelity=t)
+                X, Y = np.hsplit(new, [points.shape[1] - 1])
+                self.model.update(X, Y, fidelity=t)
         self._posterior.update_cache()
 
     def optimize(self, dataset: Dataset) -> FitReport:
