@@ -1,0 +1,24 @@
+"""Wrote the files in this folder: `python -m tests.saved.v1.write`, from the repository's root.
+
+They stand for users' files, so they are never written again. A new format gets a new folder.
+"""
+
+import json
+from pathlib import Path
+
+import gpflow_vf as vf
+from gpflow_vf._saving.archive import VERSION
+from tests import showcase
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent
+    if VERSION != 1 or (folder / "expected.json").exists():
+        raise SystemExit("These files are frozen. Make load read them as they are.")
+    expected = {}
+    for name in showcase.BUILDERS:
+        model = showcase.build(name)
+        vf.save(model, folder / f"{name}.vf")
+        expected[name] = showcase.readings(model)
+        del expected[name]["log_prior_density"]  # the default priors' shapes belong to the release
+    lines = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in expected.items())
+    (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,0 +1,92 @@
+"""Models that between them have every feature that saving and export must carry."""
+
+import gpflow
+import numpy as np
+import pandas as pd
+import tensorflow_probability as tfp
+from gpflow import kernels
+
+import gpflow_vf as vf
+
+from .toy import X_TEST, high, low, sample, two_high, two_low
+
+tfd = tfp.distributions
+
+
+def exact():
+    """Three levels, frames, rho(x), known noise, composite kernels, priors and fixed flags."""
+    data = sample((low, lambda X: 1.5 * low(X), high), (30, 16, 10))
+    bounded = tfp.bijectors.Sigmoid(np.float64(0.1), np.float64(5.0))
+    periodic = kernels.Periodic(kernels.RBF(active_dims=[0]), period=2.0)
+    periodic.period = gpflow.Parameter(2.0, transform=bounded)
+    periodic.period.prior, periodic.period.prior_on = tfd.Normal(0.0, 1.0), "unconstrained"
+    model = vf.CoKrigingGPR(
+        [(pd.DataFrame(X, columns=["angle", "Δp"]), Y) for X, Y in data],
+        kernels=[kernels.Matern52(), periodic * kernels.RBF() + kernels.White(1e-4), None],
+        mean_functions=[gpflow.functions.Zero(), None, gpflow.functions.Linear(np.zeros((2, 1)))],
+        rho=[1.5, gpflow.functions.Linear([[0.1], [-0.1]], [1.3])],
+        known_noise=[None, None, np.linspace(1e-4, 1e-3, 10)],
+        priors={"variance": tfd.Gamma(2.0, 2.0)},
+    )
+    gpflow.set_trainable([model.rho[0], model.kernels[0].lengthscales], False)
+    return model
+
+
+def nonlinear():
+    """A nonlinear link, no scaling, no priors, and updates."""
+    data = sample((low, lambda X: low(X) ** 2), (30, 12))
+    model = vf.CoKrigingGPR(
+        data, link="nonlinear", normalize=False, priors=None, noise="independent"
+    )
+    X = X_TEST[:4] / 2
+    model.update(X[:2], low(X[:2]), fidelity=0)
+    model.update(X[2:], low(X[2:]) ** 2, known_noise=[0.01, 0.02])
+    return model
+
+
+def nystrom():
+    """Given base points, and two named outputs."""
+    data = [(X, pd.DataFrame(Y, columns=["lift", "drag"])) for X, Y in sample((two_low, two_high))]
+    return vf.NystromCoKriging(data, base_points=[X_TEST[:15] + 0.05, None], chunk_size=16)
+
+
+def joint():
+    """Theorem 1."""
+    return vf.NystromCoKriging(sample(), 20, method="joint", base_points="covariance")
+
+
+def blackbox():
+    """A blackbox on a Nystrom level, nested, and updated."""
+    model = vf.BlackboxCoKriging(sample(), low, num_base_points=20)
+    model.update(X_TEST[:2] / 2, high(X_TEST[:2] / 2))
+    return model
+
+
+def per_output():
+    """Blackbox models of two columns."""
+    model = vf.per_output(vf.BlackboxCoKriging, sample((two_low, two_high)), two_low, nest=False)
+    model.models[1].rho[0].assign(-0.5)
+    return model
+
+
+BUILDERS = {f.__name__: f for f in (exact, nonlinear, nystrom, joint, blackbox, per_output)}
+SOLVERS = {"blackbox": low, "per_output": two_low}
+
+
+def build(name):
+    """Build a model, and move each parameter off its default, as a fit would but faster."""
+    model, rng = BUILDERS[name](), np.random.default_rng(0)
+    for variable in model.trainable_variables:
+        variable.assign_add(rng.uniform(-0.2, 0.2, variable.shape))
+    return model
+
+
+def readings(model):
+    """What a reloaded model must reproduce."""
+    return {
+        "top": np.array(model.predict_y(X_TEST[:5])).tolist(),
+        "low": np.array(model.predict_f(X_TEST[:5], fidelity=0)).tolist(),
+        "log_marginal_likelihood": float(model.log_marginal_likelihood()),
+        "log_prior_density": float(model.log_prior_density()),
+        "trainable_parameters": len(model.trainable_parameters),
+    }
