@@ -106,6 +106,7 @@ def test_a_loaded_model_carries_on_as_the_original(kind, path):
     loaded = reloaded(model, path, low if kind == "blackbox" else None)
     assert_array_equal(moments(loaded), moments(shared_fit(kind)))
     for each in (model, loaded):
+        moments(each)  # so that both extend their factors; a rebuild rounds otherwise
         each.update(X_TEST[:3], high(X_TEST[:3]))
         if kind == "nystrom":
             each.fit(seed=1)
