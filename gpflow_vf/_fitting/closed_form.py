@@ -98,9 +98,8 @@ class ClosedForm:
             None if sample.below_covariance is None else np.asarray(sample.below_covariance)
         )
         self._round_off = float(round_off(len(X)))
-        self._round_off_below = (
-            0.0 if self._Sigma is None else float(np.mean(sample.below_round_off))
-        )
+        below = sample.below_round_off
+        self._round_off_below = 0.0 if below is None else float(np.mean(below))
         self._resolution = float(sample.resolution)
 
     def terms(self, z: np.ndarray) -> Terms:
@@ -132,7 +131,7 @@ class ClosedForm:
             on_diagonal = np.sum(G.diagonal() * diagonal)
             G *= own
             np.fill_diagonal(G, 0.0)
-            # d own_ij / d log l_d = own_ij (A_id - A_jd)^2, summed against G without an N x N x D array.
+            # d own_ij / d log l_d = own_ij (A_id - A_jd)^2, expanded to avoid an N x N x D array.
             GA = blas.dgemm(1.0, G.T, np.column_stack([A, A**2, ones]), trans_a=True)
             products, squares, sums = GA[:, : A.shape[1]], GA[:, A.shape[1] : -1], GA[:, -1:]
             stretch = np.sum(sums * A**2 - 2 * A * products + squares, axis=0)

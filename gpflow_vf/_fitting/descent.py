@@ -9,10 +9,11 @@ import scipy.optimize
 
 Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-_PATIENCE = 4  # iterations over which the loss must improve by the tolerance
+_PATIENCE = 3  # iterations over which the loss must improve by the tolerance
 _FUTILE_TRIALS = 6  # steps without a gain after which a line search is in round-off
-_ITERATIONS_PER_SCALING = 50
+_ITERATIONS_PER_FRAME = 50
 _LONGEST_STEP = 12.0  # in a logarithm
+_LEAST_CURVATURE = 0.02  # no prior is wider than this
 
 
 class Optimum(NamedTuple):
@@ -30,8 +31,8 @@ class Group(NamedTuple):
     step: float
 
 
-class _Stop(Exception):
-    pass
+def _others(size: int, groups: Sequence[Group]) -> np.ndarray:
+    return np.setdiff1d(np.arange(size), [i for group in groups for i in group.positions])
 
 
 def scales(
@@ -52,6 +53,78 @@ def scales(
     return result
 
 
+def whitening(loss: Loss, z: np.ndarray, groups: Sequence[Group]) -> np.ndarray:
+    """Return a square root of the inverse Hessian at z, by finite differences.
+
+    The many means of a model with many outputs are taken to interact with nothing.
+    """
+    gradient = loss(z)[1]
+    scale = scales(loss, z, gradient, groups, 1.0)
+    free = _others(len(z), [group for group in groups if len(group.positions) > 10])
+    steps = 0.01 * np.diag(scale)[free]
+    H = np.eye(len(z))
+    for i, step in zip(free, steps, strict=True):
+        H[i, free] = ((loss(z + step)[1] - gradient) * scale / 0.01)[free]
+    values, vectors = np.linalg.eigh((H + H.T) / 2)
+    return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))
+
+
+class _Stop(Exception):
+    pass
+
+
+class _Descent:
+    """BFGS runs that share the best point and a budget."""
+
+    def __init__(
+        self, loss: Loss, start: np.ndarray, groups: Sequence[Group], evaluations: int
+    ) -> None:
+        self._function, self._logarithms = loss, _others(len(start), groups)
+        self.z, (self.loss, self.gradient) = start, loss(start)
+        self.left, self._futile = evaluations - 1, 0
+
+    def _evaluate(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        if np.array_equal(z, self.z):
+            return self.loss, self.gradient
+        self._futile += 1
+        if self.left <= 0 or self._futile > _FUTILE_TRIALS:
+            raise _Stop
+        value, gradient = np.inf, z
+        if np.all(np.abs(z - self.z)[self._logarithms] < _LONGEST_STEP):
+            value, gradient = self._function(z)
+            self.left -= 1
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            # A rejected step: report a rise as steep as the fall, so the line search backs off.
+            return self.loss + abs(self.gradient @ (z - self.z)) + 1, -self.gradient
+        if value < self.loss:
+            self.z, self.loss, self.gradient, self._futile = z, value, gradient, 0
+        return value, gradient
+
+    def run(self, frame: np.ndarray, tolerance: float) -> bool:
+        """Descend in the coordinates u of z + frame u; say whether the gains died away."""
+        origin, self._futile = self.z, 0
+        history: list[float] = []
+
+        def in_frame(u: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self._evaluate(origin + frame @ u)
+            return value, gradient @ frame
+
+        def stalled() -> bool:
+            return len(history) > _PATIENCE and history[-_PATIENCE - 1] - history[-1] < tolerance
+
+        def record(intermediate_result: Any) -> None:
+            history.append(intermediate_result.fun)
+            if stalled():
+                raise StopIteration
+
+        options = {"maxiter": _ITERATIONS_PER_FRAME, "gtol": min(tolerance, 1e-2)}
+        with contextlib.suppress(_Stop):
+            scipy.optimize.minimize(
+                in_frame, 0 * origin, method="BFGS", jac=True, callback=record, options=options
+            )
+        return stalled()
+
+
 def minimise(
     loss: Loss,
     start: np.ndarray,
@@ -59,49 +132,20 @@ def minimise(
     curvature: float,
     tolerance: float,
     evaluations: int,
+    frame: np.ndarray | None = None,
 ) -> Optimum:
-    """Run BFGS until it gains less than `tolerance`, rescaling the coordinates now and then."""
-    best_loss, best_gradient = loss(start)
-    best, spent, futile = start, 1, 0
-    if not np.isfinite(best_loss) or not len(start):
-        return Optimum(best_loss, start, bool(np.isfinite(best_loss)))
-    logarithms = np.setdiff1d(np.arange(len(start)), [i for g in groups for i in g.positions])
+    """Descend until the gains fall below `tolerance`, rescaling the coordinates now and then.
 
-    def scaled(u: np.ndarray, origin: np.ndarray, scale: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best, best_loss, best_gradient, spent, futile
-        z = origin + scale * u
-        if np.array_equal(z, best):
-            return best_loss, scale * best_gradient
-        futile += 1
-        if spent >= evaluations or futile > _FUTILE_TRIALS:
-            raise _Stop
-        value, gradient = np.inf, z
-        if np.all(np.abs(z - best)[logarithms] < _LONGEST_STEP):
-            value, gradient = loss(z)
-            spent += 1
-        if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            # A rejected step: report a rise as steep as the fall was, so the line search backs off.
-            return best_loss + abs(best_gradient @ (z - best)) + 1, -scale * best_gradient
-        if value < best_loss:
-            best, best_loss, best_gradient, futile = z, value, gradient, 0
-        return value, scale * gradient
-
-    history: list[float] = []
-
-    def stop_if_stalled(intermediate_result: Any) -> None:
-        history.append(intermediate_result.fun)
-        if len(history) > _PATIENCE and history[-_PATIENCE - 1] - history[-1] < tolerance:
-            raise StopIteration
-
-    options = {"maxiter": _ITERATIONS_PER_SCALING, "gtol": tolerance}
-    while spent < evaluations:
-        before, futile = best_loss, 0
-        history.clear()
-        frame = (best, scales(loss, best, best_gradient, groups, curvature))
-        with contextlib.suppress(_Stop):
-            scipy.optimize.minimize(
-                scaled, 0 * start, frame, "BFGS", True, callback=stop_if_stalled, options=options
-            )
-        if before - best_loss < 10 * tolerance:
-            return Optimum(best_loss, best, True)
-    return Optimum(best_loss, best, False)
+    `frame` is a guess at `whitening`. With one, a stall is believed without a restart.
+    """
+    descent = _Descent(loss, start, groups, evaluations)
+    if not np.isfinite(descent.loss) or not len(start):
+        return Optimum(descent.loss, start, bool(np.isfinite(descent.loss)))
+    converged = frame is not None and descent.run(frame, tolerance)
+    while not converged and descent.left > 0:
+        before = descent.loss
+        descent.run(
+            np.diag(scales(loss, descent.z, descent.gradient, groups, curvature)), tolerance
+        )
+        converged = before - descent.loss < 10 * tolerance
+    return Optimum(descent.loss, descent.z, converged)

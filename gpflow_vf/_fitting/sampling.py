@@ -11,8 +11,7 @@ from .._process import Level
 from .._tree import Traced
 from .conditional import Sample, conditional
 from .coordinates import Decoder
-from .descent import scales
-from .objective import ExactLoss
+from .descent import whitening
 from .search import Search
 
 # With more rows than this the posterior is close to Gaussian, and a chain would be slow.
@@ -20,17 +19,6 @@ MOST_ROWS_FOR_MCMC = 300
 _WARM_UP = 150
 _THINNING = 8
 _LEAPFROG_STEPS = 8
-
-
-def _spread(search: Search, loss: ExactLoss, z: np.ndarray) -> np.ndarray:
-    """Return a square root of the inverse Hessian at z."""
-    scale = scales(loss.with_gradient, z, loss.with_gradient(z)[1], search.groups, 1.0)
-    steps = 0.05 * np.diag(scale)
-    H = np.array(
-        [(loss.with_gradient(z + s)[1] - loss.with_gradient(z - s)[1]) * scale / 0.1 for s in steps]
-    )
-    values, vectors = np.linalg.eigh((H + H.T) / 2)
-    return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 0.02))
 
 
 def _hamiltonian_chain(
@@ -79,7 +67,7 @@ def draw_levels(search: Search, sample: Sample, count: int, seed: int) -> Sequen
     mode = search.polish(loss, coordinates.read(), 1e-3, 200).z
     draws = np.zeros((count, 0))
     if coordinates.size:
-        spread = _spread(search, loss, mode)
+        spread = whitening(loss.with_gradient, mode, search.groups)
         if len(sample.rows.X) <= MOST_ROWS_FOR_MCMC:
             chain = Traced(_hamiltonian_chain, coordinates.decoder, sample, count)
             whitened = chain(mode, spread, tf.constant([seed, 0], tf.int32)).numpy()

@@ -10,13 +10,14 @@ from .._process import Level
 from . import roles
 from .conditional import Sample
 from .coordinates import Coordinates
-from .descent import Group, Optimum, minimise
+from .descent import Group, Optimum, minimise, whitening
 from .objective import ExactLoss, Value
 from .priors import Sizes
 
 # Start values: factors on the typical lengthscales, and noise as a share of the signal.
 _STARTS = ((10, 1e-10), (3, 1e-8), (3, 1e-3), (1, 1e-6), (1, 1e-1), (0.3, 1e-4), (0.1, 1e-2))
 _START_JITTER = 0.3
+_RACE = ((None, 15), (3, 60))  # how many starts go on, and for how many evaluations
 _SCAN_STEP = np.log(2) / 2
 _SCAN_PATIENCE = 2  # steps without a gain after which a scan gives up a direction
 _SCAN_MOST_STEPS = 10
@@ -66,11 +67,33 @@ class Search:
         """Return the level's loss on a sample."""
         return ExactLoss(self.level, self.coordinates, sample)
 
-    def polish(self, loss: ExactLoss, z: np.ndarray, tolerance: float, evaluations: int) -> Optimum:
-        """Descend from z to the nearest optimum."""
-        return minimise(
-            loss.with_gradient, z, self.groups, 1 + loss.count / 10, tolerance, evaluations
-        )
+    def polish(
+        self,
+        loss: ExactLoss,
+        z: np.ndarray,
+        tolerance: float,
+        evaluations: int,
+        guide: ExactLoss | None = None,
+    ) -> Optimum:
+        """Descend from z to the nearest optimum; a cheaper `guide` lends its curvature."""
+        frame = None
+        if guide is not None and len(z):
+            frame = whitening(guide.with_gradient, z, self.groups) * np.sqrt(
+                guide.count / loss.count
+            )
+        usual = 1 + loss.count / 10
+        return minimise(loss.with_gradient, z, self.groups, usual, tolerance, evaluations, frame)
+
+    def race(self, loss: ExactLoss, starts: list[np.ndarray], final: bool) -> Optimum:
+        """Descend a little from all starts, and further from the leaders."""
+        tolerance = 2e-2 + 1e-4 * loss.count
+        for keep, evaluations in _RACE if final else _RACE[:-1]:
+            optima = [self.polish(loss, z, tolerance, evaluations) for z in starts[:keep]]
+            optima.sort(key=lambda optimum: optimum.loss)
+            starts = [optimum.z for optimum in optima]
+        if not final:
+            return optima[0]
+        return self.polish(loss, starts[0], 1e-3 * tolerance, 400, guide=loss)
 
     def starts(self, loss: ExactLoss, rng: np.random.Generator) -> list[np.ndarray]:
         """Return the present values, and others that span smooth to rough and clean to noisy."""

@@ -29,6 +29,7 @@ _GROWTH = 3.0
 # limits, and then scanned through its base points on a few times as many.
 _SUBSAMPLE_LIMITS = (1000, 2000)
 _SCANNED_ROWS_PER_BASE_POINT = 5
+_TOLERANCE_PER_VALUE = 2e-4  # nats
 # Nats by which independent noise must beat shared noise.
 _EVIDENCE_FOR_INDEPENDENT = 2.0
 
@@ -94,12 +95,14 @@ class StagedFit:
         best, loss = self._first_stage(search, t, order[:first], final=not later)
         for size in later:
             self._show(f"level {t}, {size} rows")
-            loss = search.loss(self._sample(t, order[:size]))
+            smaller, loss = loss, search.loss(self._sample(t, order[:size]))
             scans = [search.scan(loss, best.z, 100.0)]
             if size == later[0]:
                 scans.append(search.scan(loss, search.isotropic(best.z), 100.0))
             z = min(scans, key=lambda scan: scan[0])[1]
-            best = search.polish(loss, z, 1e-4 * loss.count, 100 if size < 2000 else 30)
+            best = search.polish(
+                loss, z, _TOLERANCE_PER_VALUE * loss.count, 100 if size < 2000 else 30, smaller
+            )
         if not np.isfinite(best.loss):
             raise np.linalg.LinAlgError(
                 f"The fit of level {t} found no parameters with a finite likelihood and prior. "
@@ -141,12 +144,6 @@ class StagedFit:
     ) -> tuple[Optimum, ExactLoss]:
         """Fit level t from many starts, and choose the noise model of the level below."""
 
-        def best_of(loss: ExactLoss, starts: list[np.ndarray]) -> Optimum:
-            tolerance = 2e-2 + 1e-4 * loss.count
-            optima = [search.polish(loss, z, tolerance, 60) for z in starts]
-            best = min(optima, key=lambda optimum: optimum.loss)
-            return search.polish(loss, best.z, 1e-3 * tolerance, 400) if final else best
-
         def share(flag: bool) -> None:
             self.levels[t - 1].shared.assign(float(flag))
             self._refresh(t - 1)
@@ -155,15 +152,16 @@ class StagedFit:
         if choose:
             share(True)
         loss = search.loss(self._sample(t, index))
-        starts = search.starts(loss, self.rng)
-        best = best_of(loss, starts)
+        best = search.race(loss, search.starts(loss, self.rng), final)
         if not choose:
             return best, loss
         share(False)
         other_loss = search.loss(self._sample(t, index))
         # Where the two models agree at this optimum, the other starts would only repeat.
         agree = abs(other_loss.value(best.z).loss - best.loss) < _EVIDENCE_FOR_INDEPENDENT
-        other = best_of(other_loss, [best.z] if agree else search.starts(other_loss, self.rng))
+        other = search.race(
+            other_loss, [best.z] if agree else search.starts(other_loss, self.rng), final
+        )
         if other.loss < best.loss - _EVIDENCE_FOR_INDEPENDENT:
             return other, other_loss
         share(True)

@@ -11,7 +11,7 @@ import tensorflow as tf
 from .. import _checks
 from .._fitting import joint as joint_fit
 from .._fitting import roles, sampling
-from .._fitting.objective import Sample
+from .._fitting.conditional import Sample
 from .._fitting.report import FitReport
 from .._fitting.search import Search
 from .._fitting.staged import StagedFit

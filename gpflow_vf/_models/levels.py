@@ -93,7 +93,13 @@ def _check_part(part: Any, kind: Any, what: str, X: tf.Tensor, widths: set[int])
         raise TypeError(
             f"{what} must be a single gpflow {kind.__name__} object; got {part!r}.{remedy}"
         )
-    for parameter, _, active in roles.lengthscales(part, np.ones(X.shape[1])) if is_kernel else ():
+    try:
+        found = roles.lengthscales(part, np.ones(X.shape[1])) if is_kernel else []
+    except IndexError:
+        raise ValueError(
+            f"{what} has active_dims beyond its {X.shape[1]} inputs. The level is not an input."
+        ) from None
+    for parameter, _, active in found:
         if parameter.shape.num_elements() not in (1, len(active)):
             raise ValueError(
                 f"{what} has {parameter.shape.num_elements()} lengthscales for {len(active)} "

@@ -172,7 +172,7 @@ def _differentiable_sums(basis: Basis, stream: Stream, extra: tf.Tensor | None) 
 
         def gradient(*upstream: tf.Tensor) -> Any:
             def term(start: tf.Tensor) -> list[tf.Tensor]:
-                inputs = [tf.identity(value) for value in values]
+                inputs = [tf.identity(tensor) for tensor in tensors]
                 with tf.GradientTape(watch_accessed_variables=False) as tape:
                     tape.watch(inputs)
                     outputs = chunk_sums(start, inputs)

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._fitting.priors import LogScaleNormal, PeakAndSlab
+from .._fitting.distributions import LogScaleNormal, PeakAndSlab
 from .._tree import Flattener, Node, bare_module, unflatten
 
 Json = Any
