@@ -1,4 +1,4 @@
-"""Cholesky factors and the Gaussian density, by LAPACK or else by TensorFlow."""
+"""Cholesky factors and what follows from them, by LAPACK or else by TensorFlow."""
 
 import math
 from collections.abc import Callable
@@ -37,15 +37,18 @@ def use_lapack(backend: str) -> bool:
 # LAPACK sees a C-ordered lower triangle as a Fortran-ordered upper one: hence each `.T`.
 
 
-def try_factor(K: np.ndarray) -> np.ndarray | None:
+def try_factor(K: np.ndarray, overwrite: bool = False) -> np.ndarray | None:
     """Return the lower Cholesky factor of K [N, N], or None if K is not positive definite."""
-    U, info = lapack.dpotrf(K.T, lower=False)
+    U, info = lapack.dpotrf(K.T, lower=False, overwrite_a=overwrite)
     return U.T if info == 0 and np.isfinite(U.diagonal()).all() else None
 
 
-def _factor(K: np.ndarray, prior_variance: np.ndarray) -> np.ndarray | None:
+def factor(build: Callable[[], np.ndarray], prior_variance: np.ndarray) -> np.ndarray | None:
+    """Factorise in place the new matrix that `build` returns, with the least jitter that works."""
     for jitter in JITTERS:
-        L = try_factor(K + np.diag(jitter * prior_variance) if jitter else K)
+        K = build()
+        K.flat[:: len(K) + 1] += jitter * prior_variance
+        L = try_factor(K, overwrite=True)
         if L is not None:
             return L
     return None
@@ -63,16 +66,19 @@ def density_gradient(L: np.ndarray, alpha: np.ndarray, overwrite: bool = False) 
 
     It is (a a^T - P K^-1) / 2 for the whole matrix; an entry below the diagonal counts twice.
     """
-    inverse, _ = lapack.dpotri(L.T, lower=False, overwrite_c=overwrite)
+    if len(L) <= SMALL:  # dpotri wakes its threads many times, however small the matrix
+        inverse = blas.dsyrk(1.0, lapack.dtrtri(L.T, lower=False)[0], lower=False)
+    else:
+        inverse, _ = lapack.dpotri(L.T, lower=False, overwrite_c=overwrite)
     G = blas.dsyrk(1.0, alpha, beta=-alpha.shape[1], c=inverse, lower=False, overwrite_c=True).T
-    G[np.diag_indices_from(G)] *= 0.5
+    G.flat[:: len(G) + 1] *= 0.5
     return G
 
 
 def cholesky(K: tf.Tensor, prior_variance: tf.Tensor, backend: str) -> tf.Tensor:
     """Factorise K [N, N] with the least jitter that works, relative to `prior_variance` [N]."""
     if values_only() and use_lapack(backend):
-        L = _factor(np.asarray(K), np.asarray(prior_variance))
+        L = factor(np.asarray(K).copy, np.asarray(prior_variance))
         if L is None:
             raise np.linalg.LinAlgError(
                 "A covariance matrix is not positive definite, even with jitter. Check that the "
@@ -112,50 +118,3 @@ def whitened_density(L: tf.Tensor, W: tf.Tensor) -> tf.Tensor:
     columns, size = tf.cast(tf.shape(W)[1], tf.float64), tf.cast(tf.size(W), tf.float64)
     half_log_det = tf.reduce_sum(tf.math.log(tf.linalg.diag_part(L)))
     return -0.5 * (tf.reduce_sum(W**2) + size * LOG_2PI) - columns * half_log_det
-
-
-def log_density(K: tf.Tensor, R: tf.Tensor, prior_variance: tf.Tensor, backend: str) -> tf.Tensor:
-    """Return log N(R | 0, K), summed over the columns of R [N, P], with its derivatives."""
-    prior_variance = tf.stop_gradient(prior_variance)
-    if not use_lapack(backend):
-        L = cholesky(K, prior_variance, backend)
-        return whitened_density(L, tf.linalg.triangular_solve(L, R))
-
-    @tf.custom_gradient
-    def density(K: tf.Tensor, R: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
-        value, L, alpha = _on_host(_density, [K, R, prior_variance], [(), K.shape, R.shape])
-
-        @tf.custom_gradient
-        def gradient(K: tf.Tensor, R: tf.Tensor) -> tuple[Any, Callable[..., Any]]:
-            (G,) = _on_host(lambda *args: [density_gradient(*args)], [L, alpha], [K.shape])
-            return (G, -alpha), lambda *upstream: _curvature(K, R, prior_variance, upstream)
-
-        return value, lambda upstream: [upstream * part for part in gradient(K, R)]
-
-    return density(K, R)
-
-
-def _density(K: np.ndarray, R: np.ndarray, prior_variance: np.ndarray) -> list[Any]:
-    L = _factor(K, prior_variance)
-    if L is None:  # as TensorFlow's Cholesky does, which lets an optimiser step back
-        L = np.full_like(K, np.nan)
-    value, alpha = density_from_factor(L, R)
-    return [value, L, alpha]
-
-
-def _curvature(K: tf.Tensor, R: tf.Tensor, prior_variance: tf.Tensor, upstream: Any) -> Any:
-    """Differentiate the gradient, in TensorFlow: second derivatives are rare but must be right."""
-    with tf.GradientTape() as outer:
-        outer.watch([K, R])
-        with tf.GradientTape() as inner:
-            inner.watch([K, R])
-            value = log_density(K, R, prior_variance, "tensorflow")
-        S, slope = inner.gradient(value, [K, R])
-        G = tf.linalg.set_diag(2 * tf.linalg.band_part(S, -1, 0), tf.linalg.diag_part(S))
-    return outer.gradient([G, slope], [K, R], output_gradients=list(upstream))
-
-
-def _on_host(function: Callable[..., Any], inputs: list[Any], shapes: list[Any]) -> list[tf.Tensor]:
-    inputs = [tf.stop_gradient(tensor) for tensor in inputs]
-    outputs = tf.numpy_function(function, inputs, [tf.float64] * len(shapes), stateful=False)
-    return [tf.ensure_shape(t, s) for t, s in zip(tf.nest.flatten(outputs), shapes, strict=True)]

@@ -3,11 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from .. import _linalg
 from .._process import Level
-from .._tree import Traced
 from . import closed_form
 from .conditional import Autodiff, Sample
 from .coordinates import Coordinates
@@ -24,17 +22,6 @@ class Value(NamedTuple):
 REJECTED = Value(np.inf, np.nan, np.nan)
 
 
-def _small_density(K: tf.Tensor, R: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """Return log N(R | 0, K), alpha = K^-1 R and the gradient in K, without BLAS threads."""
-    L = tf.linalg.cholesky(K)
-    W = tf.linalg.triangular_solve(L, R)
-    alpha = tf.linalg.triangular_solve(L, W, adjoint=True)
-    inverse = tf.linalg.triangular_solve(L, tf.eye(tf.shape(L)[0], dtype=tf.float64))
-    precision = tf.cast(tf.shape(R)[1], tf.float64) * tf.matmul(inverse, inverse, transpose_a=True)
-    G = 0.5 * (tf.matmul(alpha, alpha, transpose_b=True) - precision)
-    return _linalg.whitened_density(L, W), alpha, G
-
-
 class ExactLoss:
     """The loss as a function of z. No gradient passes through the Cholesky factorisation."""
 
@@ -43,7 +30,6 @@ class ExactLoss:
         self.scales_with_variance = sample.below_covariance is None and not np.any(
             sample.rows.noise
         )
-        self._small_density = Traced(_small_density)
         self._source = (
             closed_form.ClosedForm(level, coordinates, sample)
             if closed_form.applies(level, coordinates)
@@ -53,18 +39,15 @@ class ExactLoss:
     @np.errstate(all="ignore")  # a wild step overflows, and is then rejected
     def _evaluate(self, z: np.ndarray, differentiate: bool) -> tuple[Value, np.ndarray]:
         K, R, floor, log_prior, pull_back = self._source.terms(z)
-        density, G = np.nan, None
-        if not np.isfinite(K.trace()):
-            pass
-        elif len(K) <= _linalg.SMALL:
-            density, alpha, G = (part.numpy() for part in self._small_density(K, R))
-        elif (L := _linalg.try_factor(K)) is not None:
-            density, alpha = _linalg.density_from_factor(L, R)
-            G = _linalg.density_gradient(L, alpha, overwrite=True) if differentiate else None
+        L, slope = _linalg.try_factor(K), np.zeros_like(z)
+        if L is None:
+            return REJECTED, slope
+        density, alpha = _linalg.density_from_factor(L, R)
         if not np.isfinite(density + log_prior):
-            return REJECTED, np.zeros_like(z)
-        value = Value(-float(density + log_prior), float(np.sum(R * alpha)), floor)
-        return value, pull_back(G, alpha) if differentiate and G is not None else np.zeros_like(z)
+            return REJECTED, slope
+        if differentiate:
+            slope = pull_back(_linalg.density_gradient(L, alpha, overwrite=True), alpha)
+        return Value(-float(density + log_prior), float(np.sum(R * alpha)), floor), slope
 
     def value(self, z: np.ndarray) -> Value:
         """Evaluate at z by one Cholesky factorisation."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 import tensorflow as tf
 
 from .. import _linalg
+from .._density import log_density
 from .._process import Points
 from .._tables import Rows
 from .chain import Block, Chain, Features
@@ -16,18 +17,21 @@ def _points(chain: Chain, rows: Rows, t: int, prune: bool) -> Points:
     return points.pruned() if prune else points
 
 
-def _noisy_covariance(chain: Chain, a: Points, F: Features, rows: Rows, t: int) -> tf.Tensor:
+def _own_covariance(
+    chain: Chain, a: Points, F: Features, rows: Rows, t: int
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the covariance [N, N] of rows of level t without their noise, and that noise [N]."""
     # Inputs are distinct wherever noise is shared, so a level's own noise is diagonal either way.
     K = chain.covariance(replace(a, nuggets=t), F)
-    noise = chain.process.levels[t].noise_variance + rows.noise
-    return tf.linalg.set_diag(K, tf.linalg.diag_part(K) + noise)
+    return K, chain.process.levels[t].noise_variance + rows.noise
 
 
 def exact_block(chain: Chain, rows: Rows, t: int, prune: bool) -> Block:
     """Condition on rows of level t. `prune` drops terms that nesting has made zero."""
     points = _points(chain, rows, t, prune)
     cross = chain.features(points)
-    K = _noisy_covariance(chain, points, cross, rows, t)
+    K, noise = _own_covariance(chain, points, cross, rows, t)
+    K = tf.linalg.set_diag(K, tf.linalg.diag_part(K) + noise)
     L = _linalg.cholesky(K, chain.process.variance(points), chain.process.backend)
     w = _linalg.whiten(L, rows.Y - chain.mean(points))
     return Block(points, cross, L, w, _linalg.whitened_density(L, w))
@@ -62,19 +66,17 @@ def joint_log_density(chain: Chain, levels: Sequence[tuple[Rows, int]]) -> tf.Te
     It equals the sum of their blocks' densities, but no gradient passes through a Cholesky factor.
     """
     parts: list[tuple[Points, Features]] = []
-    K = None
+    blocks, noises, residuals = [], [], []
     for rows, t in levels:
         points = chain.training_points(rows.X, t)
         F = chain.features(points)
-        own = _noisy_covariance(chain, points, F, rows, t)
-        if parts:
-            C = tf.concat([chain.covariance(points, F, *earlier) for earlier in parts], 1)
-            own = tf.concat([tf.concat([K, tf.transpose(C)], 1), tf.concat([C, own], 1)], 0)
-        K = own
+        own, noise = _own_covariance(chain, points, F, rows, t)
+        blocks += [*(chain.covariance(points, F, *earlier) for earlier in parts), own]
+        noises.append(noise)
+        residuals.append(rows.Y - chain.mean(points))
         parts.append((points, F))
         chain = chain.observing(rows, t)
-    R = tf.concat([rows.Y for rows, _ in levels], 0) - tf.concat(
-        [chain.mean(a) for a, _ in parts], 0
-    )
     prior_variance = tf.concat([chain.process.variance(a) for a, _ in parts], 0)
-    return _linalg.log_density(K, R, prior_variance, chain.process.backend)
+    return log_density(
+        blocks, tf.concat(noises, 0), tf.concat(residuals, 0), prior_variance, chain.process.backend
+    )
