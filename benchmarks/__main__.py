@@ -1,7 +1,10 @@
-"""Run the speed and accuracy benchmarks, peers included: python -m benchmarks"""
+"""Run every benchmark but the paper's experiments: python -m benchmarks"""
 
-from . import accuracy, speed
+from . import accuracy, design, intervals, links, speed
 
 if __name__ == "__main__":
     speed.main([])
     accuracy.main([])
+    intervals.main()
+    links.main()
+    design.main([])

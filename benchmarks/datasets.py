@@ -47,14 +47,17 @@ class Case:
     pooled: bool
 
 
+def folder_of(name: str) -> Path:
+    folder = Path(os.environ.get("GPFLOW_VF_DATA", DEFAULT_DATA_FOLDER)) / name
+    if not (folder / "level0.csv").exists():
+        raise FileNotFoundError(f"no data in {folder}; set GPFLOW_VF_DATA to the data folder")
+    return folder
+
+
 def load(name: str, output: str = "y") -> Data:
     """Read every level of a data set, with one output column."""
-    folder = Path(os.environ.get("GPFLOW_VF_DATA", DEFAULT_DATA_FOLDER)) / name
-    paths = sorted(folder.glob("level[0-9].csv"))
-    if not paths:
-        raise FileNotFoundError(f"no data in {folder}; set GPFLOW_VF_DATA to the data folder")
     data = []
-    for path in paths:
+    for path in sorted(folder_of(name).glob("level[0-9].csv")):
         table = np.genfromtxt(path, delimiter=",", names=True)
         inputs = [table[column] for column in table.dtype.names if not column.startswith("y")]
         data.append((np.column_stack(inputs), table[output][:, None]))
@@ -94,9 +97,11 @@ def goku_power(output: str) -> list[Split]:
     return splits
 
 
-def seeds(problem: Problem) -> list[Split]:
+def seeds(
+    problem: Problem, rows_per_input: int = HIGH_ROWS_PER_INPUT, fewest: int = MIN_HIGH_ROWS
+) -> list[Split]:
     """Non-nested samples whose sizes fall geometrically from the lowest level to the top."""
-    high = max(MIN_HIGH_ROWS, HIGH_ROWS_PER_INPUT * problem.num_inputs)
+    high = max(fewest, rows_per_input * problem.num_inputs)
     sizes = [
         round(n) for n in np.geomspace(LOW_ROWS_PER_HIGH_ROW * high, high, len(problem.levels))
     ]

@@ -25,7 +25,7 @@ PEER_TIME_LIMIT = 180.0
 
 
 class Row(NamedTuple):
-    """A line of the table. `fit` holds (label, seconds, RRMS) for the plot of error against time."""
+    """A line of the table. `fit` holds (label, seconds, RRMS) for the plot."""
 
     work: str
     measured: str

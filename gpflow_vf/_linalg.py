@@ -18,8 +18,16 @@ SMALL = 300
 
 
 def round_off(rows: Any) -> tf.Tensor:
-    """Return the share of the variance below which a matrix with that many rows is round-off."""
+    """Return a safe bound on round-off in a matrix with that many rows, over its diagonal."""
     return EPS * tf.maximum(tf.cast(rows, tf.float64), 10.0)
+
+
+def noise_floor(rows: Any) -> tf.Tensor:
+    """Return the least noise, as a share of the variance, that a fit gives that many rows.
+
+    Round-off errors add up like a random walk. Where that is too hopeful, the step is rejected.
+    """
+    return EPS * tf.sqrt(tf.cast(rows, tf.float64))
 
 
 def values_only() -> bool:

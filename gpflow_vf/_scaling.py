@@ -49,11 +49,16 @@ class Scaling:
             1.0,
         )
         factors = [1.0]
-        for table, level_spread in zip(tables[1:], spread[1:], strict=True):
-            varies = level_spread > 0
-            factor = np.sqrt(np.mean((level_spread / column)[varies] ** 2)) if varies.any() else 0
-            alike = 1 / _OTHER_UNITS < factor / factors[-1] < _OTHER_UNITS
-            borrow = factor == 0 or (len(table) <= _FEW_ROWS and alike)
+        magnitude = np.linalg.norm(np.hypot(shift, spread) / column, axis=1)
+        for t in range(1, len(tables)):
+            varies = spread[t] > 0
+            factor = np.sqrt(np.mean((spread[t] / column)[varies] ** 2)) if varies.any() else 0
+            # Two rows can be close by chance, so smaller units must show in the values too.
+            alike = factor < _OTHER_UNITS * factors[-1] and (
+                _OTHER_UNITS * factor > factors[-1]
+                or _OTHER_UNITS * magnitude[t] > magnitude[t - 1]
+            )
+            borrow = factor == 0 or (len(tables[t]) <= _FEW_ROWS and alike)
             factors.append(factors[-1] if borrow else factor)
         # An input that differs only by round-off, as 0.1 + 0.2 does from 0.3, is constant.
         constant = high - low <= 4 * EPS * np.abs(low)

@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow_probability as tfp
 from scipy.linalg import blas
 
-from .._linalg import round_off
+from .._linalg import noise_floor
 from .._process import Level
 from .conditional import Sample, Terms
 from .coordinates import Coordinates
@@ -97,7 +97,7 @@ class ClosedForm:
         self._Sigma = (
             None if sample.below_covariance is None else np.asarray(sample.below_covariance)
         )
-        self._round_off = float(round_off(len(X)))
+        self._floor = float(noise_floor(len(X)))
         below = sample.below_round_off
         self._round_off_below = 0.0 if below is None else float(np.mean(below))
         self._resolution = float(sample.resolution)
@@ -115,7 +115,7 @@ class ClosedForm:
         np.exp(own, out=own)
         own *= variance
         K = own if self._Sigma is None else own + rho**2 * self._Sigma
-        floor = self._round_off * variance + rho**2 * self._round_off_below + self._resolution
+        floor = self._floor * variance + rho**2 * self._round_off_below + self._resolution
         diagonal = own.diagonal().copy()
         K.flat[:: len(K) + 1] += self._noise(z) + self._known_noise + floor
         log_prior, prior_slope = self._log_prior(z)
@@ -137,7 +137,7 @@ class ClosedForm:
             stretch = np.sum(sums * A**2 - 2 * A * products + squares, axis=0)
             self._lengthscales.add_slope(total, z, stretch / self._lengthscales(z))
             self._variance.add_slope(
-                total, z, (sums.sum() + on_diagonal) / variance + self._round_off * trace
+                total, z, (sums.sum() + on_diagonal) / variance + self._floor * trace
             )
             return -total
 

@@ -69,7 +69,7 @@ def conditional(level: Level, sample: Sample) -> tuple[tf.Tensor, tf.Tensor, tf.
     own = Points(X, {0: None}, lower={0: sample.below_mean} if level.nonlinear else {})
     K, R = process.covariance(own), sample.rows.Y - process.mean(own)
     floor = (
-        _linalg.round_off(tf.shape(X)[0]) * tf.reduce_mean(process.variance(own))
+        _linalg.noise_floor(tf.shape(X)[0]) * tf.reduce_mean(process.variance(own))
         + sample.resolution
     )
     if sample.below_mean is not None:

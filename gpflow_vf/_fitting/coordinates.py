@@ -11,7 +11,7 @@ import tensorflow_probability as tfp
 from tensorflow_probability.python.bijectors import Bijector
 
 from .._tree import Node, flatten, unflatten
-from .distributions import LogScaleNormal
+from .distributions import LogScalePrior
 from .priors import in_float64
 
 tfb = tfp.bijectors
@@ -68,7 +68,7 @@ class Decoder:
                 total += tf.reduce_sum(prior.log_prob(value))
             if jacobian:
                 total += slot.bijector.forward_log_det_jacobian(part, len(slot.shape))
-                if isinstance(prior, LogScaleNormal):  # already a density of the logarithm
+                if isinstance(prior, LogScalePrior):  # already a density of the logarithm
                     total -= tf.reduce_sum(tf.math.log(value))
         return target, total
 

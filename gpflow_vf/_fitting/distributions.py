@@ -1,5 +1,6 @@
 """The distributions behind the default priors."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,9 @@ class _Prior(tfp.distributions.Distribution):
             name=name,
         )
 
-    @classmethod
-    def _parameter_properties(cls, dtype: tf.DType, num_classes: Any = None) -> dict[str, Any]:
-        return {name: tfp.util.ParameterProperties() for name in ARGUMENTS[cls]}
+    def _batch_shape(self) -> tf.TensorShape:
+        shapes = (self.parameters[name].shape for name in ARGUMENTS[type(self)])
+        return functools.reduce(tf.broadcast_static_shape, shapes)
 
     def _event_shape(self) -> tf.TensorShape:
         return tf.TensorShape([])
@@ -35,7 +36,7 @@ def _normal(x: tf.Tensor, mean: Any, sd: Any) -> tf.Tensor:
     return -0.5 * (((x - mean) / sd) ** 2 + np.log(2 * np.pi)) - tf.math.log(sd)
 
 
-class LogScaleNormal(_Prior):
+class LogScalePrior(_Prior):
     """log x is bell-shaped around log(centre * factor): normal below, and Student's t above.
 
     The heavy upper tail admits long lengthscales with a large variance, which is how a kernel
@@ -82,7 +83,7 @@ class PeakAndSlab(_Prior):
 
 
 ARGUMENTS: dict[type, tuple[str, ...]] = {
-    LogScaleNormal: ("centre", "factor", "spread"),
+    LogScalePrior: ("centre", "factor", "spread"),
     PeakAndSlab: ("peak", "width", "slab"),
     tfd.Normal: ("loc", "scale"),
 }
@@ -96,7 +97,7 @@ def log_prob_and_slope(
     def normal(mean: Any, sd: Any) -> tuple[np.ndarray, np.ndarray]:
         return -0.5 * ((x - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi)), (mean - x) / sd**2
 
-    if kind is LogScaleNormal:
+    if kind is LogScalePrior:
         spread = given["spread"]
         u = np.log(x / (given["centre"] * given["factor"])) / spread
         shape = np.where(u < 0, -0.5 * u**2, -2 * np.log1p(u**2 / 4))

@@ -11,7 +11,7 @@ import tensorflow_probability as tfp
 
 from .._process import Level
 from . import roles
-from .distributions import LogScaleNormal, PeakAndSlab
+from .distributions import LogScalePrior, PeakAndSlab
 
 tfd = tfp.distributions
 
@@ -21,11 +21,11 @@ ROLES = ("lengthscales", "variance", "noise", "rho", "mean")
 COMMON_LENGTHSCALE_SPREAD = 1.5
 LENGTHSCALE_SPREAD = 0.5  # around the common one
 VARIANCE_SPREAD = 5.0
-NOISE_SPREAD = 6.0
+NOISE_SPREAD = 8.0
 OTHER_SPREAD = 2.0
 # Shares of the variance of the level's outputs.
 TYPICAL_DIFFERENCE = 0.3
-TYPICAL_NOISE = 1e-6
+TYPICAL_NOISE = 1e-4
 # Standard deviations of rho and of a mean, in standardised units.
 LINEAR_SPREAD = 2.0
 # Levels whose outputs spread alike within this factor are taken to be in the same units.
@@ -61,9 +61,9 @@ def _tensor(value: Any) -> tf.Tensor:
     return tf.constant(value, tf.float64)
 
 
-def _log_scale(centre: Any, spread: float, factor: Any = 1.0) -> LogScaleNormal:
+def _log_scale(centre: Any, spread: float, factor: Any = 1.0) -> LogScalePrior:
     factor = factor if isinstance(factor, gpflow.Parameter) else _tensor(factor)
-    return LogScaleNormal(_tensor(centre), factor, _tensor(spread), _DEFAULT + "LogScaleNormal")
+    return LogScalePrior(_tensor(centre), factor, _tensor(spread), _DEFAULT + "LogScalePrior")
 
 
 def _linear(centre: Any, spread: Any) -> tfp.distributions.Normal:

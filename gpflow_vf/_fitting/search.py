@@ -21,6 +21,7 @@ _RACE = ((None, 15), (3, 60))  # how many starts go on, and for how many evaluat
 _SCAN_STEP = np.log(2) / 2
 _SCAN_PATIENCE = 2  # steps without a gain after which a scan gives up a direction
 _SCAN_MOST_STEPS = 10
+_DETAIL_NOISE = 1e-6
 
 
 class Evaluable(Protocol):
@@ -151,6 +152,25 @@ class Search:
                 if failures > (_SCAN_PATIENCE if step < 0 else 0):
                     break
         return best
+
+    def scan_detail(
+        self, loss: Evaluable, start: np.ndarray, rows: int
+    ) -> tuple[float, np.ndarray]:
+        """Like `scan`, on the guess that the noise is fine detail, down to the rows' spacing.
+
+        A ripple on a smooth trend has its optimum far from the trend's, with no slope between them.
+        """
+        if not (len(self._lengthscales) and len(self.noise) and len(self.variances)):
+            return np.inf, start
+        inputs = max(np.count_nonzero(self.sizes.spans), 1)
+        spacing = rows ** (-1 / inputs) / roles.typical_lengthscales(np.ones(inputs))[0]
+        z, tried = start.copy(), []
+        z[self.variances] = np.log(self.sizes.variance)
+        z[self.noise] = np.log(_DETAIL_NOISE * self.sizes.variance)
+        for log_factor in np.arange(np.log(spacing), 0, _SCAN_STEP):
+            z[self._lengthscales] = self._typical + log_factor
+            tried.append(self._profiled(loss, z.copy())[:2])
+        return min(tried, key=lambda pair: pair[0], default=(np.inf, start))
 
     def _best_noise(self, loss: Evaluable, z: np.ndarray, step: float) -> tuple[float, np.ndarray]:
         best, z, floor = self._profiled(loss, z)

@@ -96,7 +96,7 @@ class StagedFit:
         for size in later:
             self._show(f"level {t}, {size} rows")
             smaller, loss = loss, search.loss(self._sample(t, order[:size]))
-            scans = [search.scan(loss, best.z, 100.0)]
+            scans = [search.scan(loss, best.z, 100.0), search.scan_detail(loss, best.z, size)]
             if size == later[0]:
                 scans.append(search.scan(loss, search.isotropic(best.z), 100.0))
             z = min(scans, key=lambda scan: scan[0])[1]

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._fitting.distributions import LogScaleNormal, PeakAndSlab
+from .._fitting.distributions import LogScalePrior, PeakAndSlab
 from .._tree import Flattener, Node, bare_module, unflatten
 
 Json = Any
@@ -23,7 +23,7 @@ _LIBRARIES = {
     "tfp.distributions": (tfp.distributions, tfp.distributions.Distribution),
     "tfp.bijectors": (tfp.bijectors, tfp.bijectors.Bijector),
 }
-_OWN = {"gpflow_vf.LogScaleNormal": LogScaleNormal, "gpflow_vf.PeakAndSlab": PeakAndSlab}
+_OWN = {"gpflow_vf.LogScalePrior": LogScalePrior, "gpflow_vf.PeakAndSlab": PeakAndSlab}
 
 
 def custom_classes(objects: Any) -> dict[str, type]:

@@ -1,0 +1,241 @@
+"""The staged MAP fit, its priors and its report."""
+
+import gpflow
+import numpy as np
+import pytest
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+import gpflow_vf as vf
+from gpflow_vf.problems import currin, forrester, hartmann3, paper_6d, perdikaris
+
+tfd = tfp.distributions
+
+
+def error(model, problem):
+    X, Y = problem.test_set(500)
+    return vf.rrms(model.predict_mean(X), Y)
+
+
+def fitted(model, **options):
+    model.fit(**options)
+    return model
+
+
+def noisy_levels(seed=0, sd=(0.1, 0.05), rows=(60, 25)):
+    """Nested rows of two stochastic solvers."""
+    rng = np.random.default_rng(seed)
+    X = rng.random((rows[0], 2))
+    low = np.sin(5 * X[:, 0]) + X[:, 1] ** 2
+    high = 1.5 * low + np.cos(3 * X[:, 1])
+    pairs = zip((low, high), sd, rows, strict=True)
+    return [(X[:n], (Y + s * rng.standard_normal(len(X)))[:n]) for Y, s, n in pairs]
+
+
+def gain_from_scipy(model):
+    before = float(model.training_loss())
+    gpflow.optimizers.Scipy().minimize(model.training_loss, model.trainable_variables)
+    return before - float(model.training_loss())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_linear_difference_is_found_from_six_rows(seed):
+    model = fitted(vf.CoKrigingGPR(forrester.sample([30, 6], seed)), seed=seed)
+    assert model.rho[0].numpy() == pytest.approx(2, abs=1e-2)
+    assert error(model, forrester) < 1e-3
+
+
+@pytest.mark.parametrize("priors", ["default", None])
+def test_one_level_ends_at_the_optimum_of_the_training_loss(priors):
+    assert gain_from_scipy(fitted(vf.CoKrigingGPR(noisy_levels()[:1], priors=priors))) < 1e-3
+
+
+def test_the_top_level_ends_at_its_optimum_given_the_one_below():
+    (low, _), (_, high) = noisy_levels(0), noisy_levels(1)
+    model = fitted(vf.CoKrigingGPR([low, high]))
+    gpflow.set_trainable(model.levels[0], False)
+    assert gain_from_scipy(model) < 1e-3
+
+
+def test_joint_refinement_reaches_the_joint_optimum():
+    staged = fitted(vf.CoKrigingGPR(noisy_levels()))
+    joint = fitted(vf.CoKrigingGPR(noisy_levels()), joint=True)
+    assert joint.training_loss() < staged.training_loss() - 1e-3
+    assert gain_from_scipy(joint) < 2e-2
+
+
+@pytest.mark.parametrize("outputs", [1, 3])
+@pytest.mark.parametrize("fixed", [False, True])
+def test_the_closed_form_agrees_with_autodiff(outputs, fixed):
+    from gpflow_vf._fitting import closed_form, conditional, search
+    from gpflow_vf._posteriors import conditioning
+
+    rng = np.random.default_rng(outputs)
+    data = [(rng.random((n, 3)), rng.standard_normal((n, outputs))) for n in (12, 7)]
+    kernel = gpflow.kernels.SquaredExponential(active_dims=[0, 2]) if fixed else None
+    model = vf.CoKrigingGPR(data, kernels=[None, kernel], noise_variances=[0.1, 0.1])
+    level = model.levels[1]
+    gpflow.set_trainable(level.kernel.variance, not fixed)
+    chain = conditioning.condition(model._live(), model._steps()[:1], prune=True)
+    sample = conditional.Sample.of(chain, model._state.dataset.levels[1][:], 1)
+    at = search.Search(level, model._sizes()[1], []).coordinates
+    assert closed_form.applies(level, at)
+    for _ in range(3):
+        z = at.read() + rng.standard_normal(at.size)
+        G, alpha = np.tril(rng.standard_normal((7, 7))), rng.standard_normal((7, outputs))
+        ours = closed_form.ClosedForm(level, at, sample).terms(z)
+        autodiff = conditional.Autodiff(at.decoder, sample).terms(z)
+        for a, b in zip(ours[:4], autodiff[:4], strict=True):
+            np.testing.assert_allclose(a, b, rtol=1e-10)
+        np.testing.assert_allclose(
+            ours.pull_back(G.copy(), alpha), autodiff.pull_back(G, alpha), rtol=1e-8
+        )
+
+
+def test_the_same_seed_gives_the_same_model():
+    data = currin.sample([350, 12])
+    first, second = (fitted(vf.NystromCoKriging(data, 40), seed=3) for _ in range(2))
+    for name, value in gpflow.utilities.read_values(first).items():
+        np.testing.assert_array_equal(value, gpflow.utilities.read_values(second)[name])
+
+
+def test_fixed_parameters_stay_fixed():
+    model = vf.NystromCoKriging(noisy_levels(), 30, rho=[1.25], noise_variances=[0.02, 0.01])
+    fixed = [model.rho[0], model.kernels[0].lengthscales, model.levels[1].noise_variance]
+    gpflow.set_trainable(fixed, False)
+    before, variance = [p.numpy() for p in fixed], model.kernel.variance.numpy()
+    model.fit()
+    for parameter, value in zip(fixed, before, strict=True):
+        np.testing.assert_array_equal(parameter.numpy(), value)
+    assert model.kernel.variance.numpy() != variance
+
+
+def test_priors_can_be_replaced_or_switched_off():
+    data = noisy_levels()
+    assert all(p.prior is not None for p in vf.CoKrigingGPR(data).trainable_parameters)
+    assert vf.CoKrigingGPR(data, priors=None).log_prior_density() == 0
+    model = fitted(vf.CoKrigingGPR(data, priors={"rho": tfd.Normal(0.5, 1e-4), "noise": None}))
+    assert model.rho[0].numpy() == pytest.approx(0.5, abs=1e-3)
+    assert model.levels[0].noise_variance.prior is None
+
+
+def test_a_kernel_keeps_its_own_prior_and_bounds():
+    kernel = gpflow.kernels.Matern52()
+    kernel.variance.prior = tfd.LogNormal(np.log(7.0), np.float64(1e-3))
+    bounded = tfp.bijectors.Sigmoid(np.float64(2), np.float64(3))
+    kernel.lengthscales = gpflow.Parameter(2.5, transform=bounded)
+    fitted(vf.CoKrigingGPR(noisy_levels()[:1], kernels=[kernel]))
+    assert kernel.variance.numpy() == pytest.approx(7, rel=1e-2)
+    assert 2 <= kernel.lengthscales.numpy() < 2.4
+
+
+def test_the_hyperprior_follows_the_lengthscales():
+    X = np.random.default_rng(0).random((150, 2))
+    rough, smooth = (fitted(vf.CoKrigingGPR([(X, np.sin(f * X).prod(axis=1))])) for f in (15, 1))
+    rough, smooth = (model.levels[0].common_lengthscales[0].numpy() for model in (rough, smooth))
+    assert rough < 0.5 and smooth > 2
+
+
+@pytest.mark.parametrize("name", ["variance", "rho"])
+def test_default_priors_are_densities_that_match_their_samples(name):
+    model = vf.CoKrigingGPR(noisy_levels())
+    prior = (model.kernel.variance if name == "variance" else model.rho[0]).prior
+    forward, inverse = (np.exp, np.log) if name == "variance" else (np.asarray, np.asarray)
+    grid = np.linspace(-150, 150, 60_001)
+    cdf = np.cumsum(prior.prob(forward(grid))) * (grid[1] - grid[0])
+    assert cdf[-1] == pytest.approx(1, abs=1e-3)
+    draws = inverse(prior.sample(20_000, seed=[0, 1]))
+    for share in (0.1, 0.5, 0.9):
+        assert np.mean(draws < grid[np.searchsorted(cdf, share)]) == pytest.approx(share, abs=0.015)
+
+
+def test_auto_chooses_the_noise_model_that_made_the_data():
+    (X, low), (X_high, _) = independent = noisy_levels(sd=(0.2, 0.01))
+    shared = [(X, low), (X_high, 1.5 * low[: len(X_high)] + np.cos(3 * X_high[:, 1]))]
+    assert fitted(vf.CoKrigingGPR(independent)).noise_models[0] == "independent"
+    assert fitted(vf.CoKrigingGPR(shared)).noise_models[0] == "shared"
+
+
+def test_the_report_is_in_the_users_units():
+    (X0, Y0), (X1, Y1) = data = noisy_levels(rows=(250, 60))
+    plain = vf.CoKrigingGPR(data).fit()
+    report = vf.CoKrigingGPR([(X0 * [10, 1], 100 * Y0), (X1 * [10, 1], 1000 * Y1)]).fit()
+    low, high = report.levels
+    assert (low.rows, high.rows, low.rho, report.converged) == (250, 60, None, True)
+    assert high.rho == pytest.approx(15, rel=0.05)
+    assert np.sqrt(low.noise_variance) == pytest.approx([10], rel=0.15)
+    np.testing.assert_allclose(low.lengthscales, plain.levels[0].lengthscales * [10, 1], rtol=1e-2)
+    assert f"{high.rho:.4g}" in str(report) and "lengthscales" in str(report)
+
+
+def test_the_progress_bar_shows_only_when_watched_or_asked(capsys):
+    model = vf.CoKrigingGPR(noisy_levels()[:1])
+    model.fit()
+    assert capsys.readouterr().err == ""
+    model.fit(progress=True)
+    assert "fit:" in capsys.readouterr().err
+
+
+def test_more_rows_resolve_what_a_subsample_takes_for_noise():
+    X = np.random.default_rng(0).random((900, 2))
+
+    def f(X):
+        return 3 * X[:, 0] ** 2 + X[:, 1] + 0.05 * np.sin(45 * X[:, 0]) * np.sin(45 * X[:, 1])
+
+    grid = np.random.default_rng(1).uniform(0.05, 0.95, (500, 2))
+    # Treating the ripple as noise would leave an error of 0.025.
+    assert vf.rrms(fitted(vf.CoKrigingGPR([(X, f(X))])).predict_mean(grid), f(grid)) < 0.005
+
+
+def test_three_levels_beat_the_top_level_alone():
+    data = hartmann3.sample([80, 35, 15])
+    alone = error(fitted(vf.CoKrigingGPR(data[-1:])), hartmann3)
+    assert error(fitted(vf.CoKrigingGPR(data)), hartmann3) < alone / 3
+
+
+def test_a_large_upper_level_is_fitted_through_base_points():
+    model = vf.NystromCoKriging(currin.sample([500, 320]), 80)
+    report = model.fit()
+    assert [level.base_points for level in report.levels] == [80, 80]
+    assert error(model, currin) < 0.02
+
+
+def test_a_nested_blackbox_is_as_accurate_as_the_noise_allows():
+    model = vf.BlackboxCoKriging(paper_6d.sample([150, 100]), paper_6d.levels[0])
+    assert error(fitted(model), paper_6d) < 3e-4
+
+
+def test_a_varying_rho_fits_what_a_constant_cannot():
+    rng = np.random.default_rng(0)
+    X0, X1, X = np.linspace(0, 1, 60)[:, None], rng.random((9, 1)), rng.random((200, 1))
+
+    def high(X):
+        return (4 * X - 1.5) * np.sin(30 * X) + X
+
+    data = [(X0, np.sin(30 * X0)), (X1, high(X1))]
+    constant = fitted(vf.CoKrigingGPR(data))
+    varying = fitted(vf.CoKrigingGPR(data, rho=[gpflow.functions.Linear([[0.0]], [1.0])]))
+    assert vf.rrms(constant.predict_mean(X), high(X)) > 0.3
+    assert vf.rrms(varying.predict_mean(X), high(X)) < 0.01
+
+
+def test_known_noise_discounts_the_noisy_rows():
+    rng = np.random.default_rng(0)
+    X, variance = rng.random((80, 1)), np.tile([1e-4, 1.0], 40)
+    data = [(X, np.sin(8 * X[:, 0]) + np.sqrt(variance) * rng.standard_normal(80))]
+    told, untold = (fitted(vf.CoKrigingGPR(data, known_noise=k)) for k in ([variance], None))
+    errors = [vf.rrms(model.predict_mean(X), np.sin(8 * X)) for model in (told, untold)]
+    assert errors[0] < min(0.02, errors[1] / 5)
+
+
+@pytest.mark.parametrize("nested", [True, False])
+def test_a_nonlinear_link_learns_a_square(nested):
+    data = perdikaris.sample([50, 15], nested=nested)
+    assert error(fitted(vf.CoKrigingGPR(data, link="nonlinear")), perdikaris) < 0.05
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+def test_rows_that_rho_and_the_mean_explain_leave_the_intervals_open(rows):
+    X, Y = currin.test_set(200)
+    mean, variance = fitted(vf.CoKrigingGPR(currin.sample([40, rows]))).predict_y(X)
+    assert np.mean(np.abs(mean - Y) < 1.96 * tf.sqrt(variance)) > 0.8
