@@ -46,11 +46,11 @@ def ours(rows: int, **options: Any) -> measure.Fit:
 
 
 def theirs(
-    name: str, problem: str, sizes: Sequence[int], **options: Any
+    name: str, problem: str, sizes: Sequence[int], seeds: Sequence[int] = SEEDS, **options: Any
 ) -> tuple[float, float, str]:
     """A peer's median seconds and RRMS, and those in words. One failure ends its runs."""
     seconds, errors = [], []
-    for seed in SEEDS:
+    for seed in seeds:
         data, X, Y = measure.case(problem, sizes, seed)
         result = run_peer(name, data, X, PEER_TIME_LIMIT, **options)
         if result.status != "ok":
@@ -81,15 +81,26 @@ def gradient() -> Iterator[Row]:
     yield faster("loss and gradient, 3,000 rows", *fresh(measure.loss_and_gradient), "GPR", 6)
 
 
+def peer_1000(name: str) -> Row:
+    seconds, error, words = theirs(name.lower(), "paper_6d", [1000, 100])
+    return Row(f"the same by {name}", words, fit=(f"{name}, 1,000", seconds, error))
+
+
 def exact_1000() -> Iterator[Row]:
-    work, fit, times = "6-D, 1,000 rows, exact", ours(1000), {}
-    yield accuracy(work, fit, 0.042, "exact, 1,000")
-    for name in ("SMT", "Trieste", "Emukit"):
-        times[name], error, words = theirs(name.lower(), "paper_6d", [1000, 100])
-        yield Row(f"the same by {name}", words, fit=(f"{name}, 1,000", times[name], error))
-    fastest = min(times, key=times.get)
-    yield faster(work, fit.seconds, times[fastest], f"{fastest}, the fastest peer", 3)
-    yield faster(work, fit.seconds, times["Emukit"], "Emukit", 8)
+    work, fit, peers = (
+        "6-D, 1,000 rows, exact",
+        ours(1000),
+        [peer_1000("SMT"), peer_1000("Trieste")],
+    )
+    yield from (accuracy(work, fit, 0.042, "exact, 1,000"), *peers)
+    label, seconds, _ = min((row.fit for row in peers), key=lambda fit: fit[1])
+    yield faster(work, fit.seconds, seconds, label.split(",")[0], 3)
+
+
+def emukit() -> Iterator[Row]:
+    """Apart from the other peers, as it takes minutes."""
+    fit, peer = ours(1000), peer_1000("Emukit")
+    yield from (peer, faster("6-D, 1,000 rows, exact", fit.seconds, peer.fit[1], "Emukit", 8))
 
 
 def exact_5000() -> Iterator[Row]:
@@ -108,8 +119,8 @@ def nystrom() -> Iterator[Row]:
 
 
 def smfk() -> Iterator[Row]:
-    seconds, error, words = theirs("smt", "paper_6d", [5000, 100], num_inducing=1000)
-    work = "6-D, 5,000 rows, SMT's SMFK with 1,000 inducing points"
+    seconds, error, words = theirs("smt", "paper_6d", [5000, 100], SEEDS[:1], num_inducing=1000)
+    work = "6-D, 5,000 rows, SMT's SMFK with 1,000 inducing points, one seed"
     yield Row(work, words, fit=("SMT SMFK, 5,000 / 1,000", seconds, error))
 
 
@@ -179,6 +190,7 @@ CHECKS = {
     for check in (
         gradient,
         exact_1000,
+        emukit,
         exact_5000,
         nystrom,
         smfk,

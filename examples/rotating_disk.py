@@ -1,6 +1,6 @@
 """Model a rotating disk from many runs of a cheap solver and a few of an accurate one.
 
-pip install 'gpflow_vf[disk,plot]'
+pip install '.[disk,plot]'
 python examples/rotating_disk.py --output results/rotating_disk
 """
 

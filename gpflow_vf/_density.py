@@ -4,6 +4,7 @@ The covariance comes as the blocks of its lower triangle, row by row, and a diag
 them in TensorFlow would copy the matrix several times on the way in and again on the way back.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -29,17 +30,21 @@ def log_density(
     if not _linalg.use_lapack(backend):
         return _in_tensorflow(prior_variance, R, diagonal, *blocks)
 
+    # With a tape the gradient is all but sure to be wanted, and can take the factor's memory.
+    at_once = _linalg.on_tape()
+    forward, backward = (functools.partial(f, at_once) for f in (_forward, _backward))
+
     @tf.custom_gradient
     def density(*inputs: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
         shapes = [tensor.shape for tensor in inputs]
-        value, L, alpha = _on_host(
-            _forward, [prior_variance, *inputs], [(), (None, None), shapes[0]]
+        value, kept, alpha = _on_host(
+            forward, [prior_variance, *inputs], [(), (None, None), shapes[0]]
         )
 
         @tf.custom_gradient
         def gradient(upstream: tf.Tensor, *inputs: tf.Tensor) -> tuple[Any, Callable[..., Any]]:
             sizes = tf.stack([tf.shape(block) for block in inputs[2:]])
-            slopes = _on_host(_backward, [upstream, L, alpha, sizes], shapes)
+            slopes = _on_host(backward, [upstream, kept, alpha, sizes], shapes)
             return slopes, lambda *weights: _curvature(prior_variance, upstream, inputs, weights)
 
         return value, lambda upstream: gradient(upstream, *inputs)
@@ -63,7 +68,11 @@ def _windows(shapes: Any) -> list[tuple[slice, slice]]:
 
 
 def _forward(
-    prior_variance: np.ndarray, R: np.ndarray, diagonal: np.ndarray, *blocks: np.ndarray
+    at_once: bool,
+    prior_variance: np.ndarray,
+    R: np.ndarray,
+    diagonal: np.ndarray,
+    *blocks: np.ndarray,
 ) -> list[Any]:
     def assembled() -> np.ndarray:
         K = np.empty((len(R), len(R)))  # LAPACK does not read above the diagonal
@@ -76,13 +85,13 @@ def _forward(
     if L is None:  # as TensorFlow's Cholesky does, which lets an optimiser step back
         L = np.full((len(R), len(R)), np.nan)
     value, alpha = _linalg.density_from_factor(L, R)
-    return [value, L, alpha]
+    return [value, _linalg.density_gradient(L, alpha) if at_once else L, alpha]
 
 
 def _backward(
-    upstream: np.ndarray, L: np.ndarray, alpha: np.ndarray, shapes: np.ndarray
+    at_once: bool, upstream: np.ndarray, kept: np.ndarray, alpha: np.ndarray, shapes: np.ndarray
 ) -> list[Any]:
-    G = _linalg.density_gradient(L, alpha)
+    G = kept if at_once else _linalg.density_gradient(kept.copy(), alpha)
     return [
         -upstream * alpha,
         upstream * G.diagonal(),

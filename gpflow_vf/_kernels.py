@@ -31,10 +31,15 @@ def matrix(kernel: kernels.Kernel, X: tf.Tensor, X2: tf.Tensor | None = None) ->
     centre = tf.stop_gradient(tf.reduce_mean(A, axis=0))
     A, B = (A - centre) / kernel.lengthscales, (B - centre) / kernel.lengthscales
     a, b = (-0.5 * tf.reduce_sum(Z**2, axis=1, keepdims=True) for Z in (A, B))
+    squared_exponential = type(kernel) is kernels.SquaredExponential
+    if squared_exponential:
+        # This adds zero, but lets the variance's gradient share the lengthscales' pass.
+        log_variance = tf.math.log(tf.maximum(kernel.variance, 1e-300))
+        a += log_variance - tf.stop_gradient(log_variance)
     left = tf.concat([A, a, tf.ones_like(a)], axis=1)
     right = tf.concat([B, tf.ones_like(b), b], axis=1)
-    if type(kernel) is kernels.SquaredExponential:
-        return kernel.variance * tf.exp(tf.matmul(left, right, transpose_b=True))
+    if squared_exponential:
+        return tf.stop_gradient(kernel.variance) * tf.exp(tf.matmul(left, right, transpose_b=True))
     r2 = tf.matmul(-2 * left, right, transpose_b=True)
     if X2 is None:  # a square root would turn round-off of 1e-16 into 1e-8
         r2 = tf.linalg.set_diag(r2, tf.zeros_like(a[:, 0]))

@@ -30,9 +30,14 @@ def noise_floor(rows: Any) -> tf.Tensor:
     return EPS * tf.sqrt(tf.cast(rows, tf.float64))
 
 
+def on_tape() -> bool:
+    """Say whether a gradient tape is recording."""
+    return record.could_possibly_record()
+
+
 def values_only() -> bool:
     """Say whether nothing can ask for a gradient, so that NumPy may do the work."""
-    return tf.executing_eagerly() and not record.could_possibly_record()
+    return tf.executing_eagerly() and not on_tape()
 
 
 def use_lapack(backend: str) -> bool:
@@ -45,9 +50,9 @@ def use_lapack(backend: str) -> bool:
 # LAPACK sees a C-ordered lower triangle as a Fortran-ordered upper one: hence each `.T`.
 
 
-def try_factor(K: np.ndarray, overwrite: bool = False) -> np.ndarray | None:
-    """Return the lower Cholesky factor of K [N, N], or None if K is not positive definite."""
-    U, info = lapack.dpotrf(K.T, lower=False, overwrite_a=overwrite)
+def try_factor(K: np.ndarray) -> np.ndarray | None:
+    """Turn K [N, N] into its lower Cholesky factor; return None if it has none."""
+    U, info = lapack.dpotrf(K.T, lower=False, overwrite_a=True)
     return U.T if info == 0 and np.isfinite(U.diagonal()).all() else None
 
 
@@ -56,7 +61,7 @@ def factor(build: Callable[[], np.ndarray], prior_variance: np.ndarray) -> np.nd
     for jitter in JITTERS:
         K = build()
         K.flat[:: len(K) + 1] += jitter * prior_variance
-        L = try_factor(K, overwrite=True)
+        L = try_factor(K)
         if L is not None:
             return L
     return None
@@ -69,15 +74,15 @@ def density_from_factor(L: np.ndarray, R: np.ndarray) -> tuple[float, np.ndarray
     return -0.5 * (np.sum(R * alpha) + R.shape[1] * log_det + R.size * LOG_2PI), alpha
 
 
-def density_gradient(L: np.ndarray, alpha: np.ndarray, overwrite: bool = False) -> np.ndarray:
-    """Return the log density's gradient in the lower triangle of K.
+def density_gradient(L: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """Return the log density's gradient in the lower triangle of K; L may be overwritten.
 
     It is (a a^T - P K^-1) / 2 for the whole matrix; an entry below the diagonal counts twice.
     """
     if len(L) <= SMALL:  # dpotri wakes its threads many times, however small the matrix
         inverse = blas.dsyrk(1.0, lapack.dtrtri(L.T, lower=False)[0], lower=False)
     else:
-        inverse, _ = lapack.dpotri(L.T, lower=False, overwrite_c=overwrite)
+        inverse, _ = lapack.dpotri(L.T, lower=False, overwrite_c=True)
     G = blas.dsyrk(1.0, alpha, beta=-alpha.shape[1], c=inverse, lower=False, overwrite_c=True).T
     G.flat[:: len(G) + 1] *= 0.5
     return G

@@ -1,4 +1,4 @@
-"""Plots of a fitted model. They need matplotlib: `pip install 'gpflow_vf[plot]'`."""
+"""Plots of a fitted model. They need matplotlib, from the `plot` extra."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -159,5 +159,5 @@ def _axes(ax: "Axes | None") -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install 'gpflow_vf[plot]'.") from error
+        raise ImportError("Plots need the plot extra: pip install matplotlib.") from error
     return pyplot.subplots(layout="constrained")[1]

@@ -217,7 +217,7 @@ disk.high_fidelity([{CENTRE}])
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout.strip() == "(1, 2)"
-    assert "pip install 'gpflow_vf[disk]'" in result.stderr
+    assert "disk extra: pip install scikit-fem" in result.stderr
 
 
 def print_verification():

@@ -54,6 +54,7 @@ def runs(quick: bool) -> list[Run]:
         Run("six_d", (regime, size), repeat, measure)
         for size in sizes
         for regime in (["interpolation"] if quick else REGIMES)
+        if regime != "variances" or size == sizes[0]  # the noise alone sets that error
         for repeat in range(repeats)
     ]
 

@@ -100,10 +100,11 @@ class ClosedForm:
         self._floor = float(noise_floor(len(X)))
         below = sample.below_round_off
         self._round_off_below = 0.0 if below is None else float(np.mean(below))
+        self._own = np.empty((len(X), len(X)))
         self._resolution = float(sample.resolution)
 
     def terms(self, z: np.ndarray) -> Terms:
-        """Evaluate at z."""
+        """Evaluate at z. The result holds until the next call, which reuses its memory."""
         variance, rho = self._variance(z).item(), self._unit * self._rho(z).item()
         A = self._X / self._lengthscales(z)
         half_square, ones = -0.5 * np.sum(A**2, axis=1), np.ones(len(A))
@@ -111,7 +112,7 @@ class ClosedForm:
             np.column_stack([A, half_square, ones]),
             np.column_stack([A, ones, half_square]),
         )
-        own = blas.dgemm(1.0, right, left, trans_b=True).T
+        own = blas.dgemm(1.0, right, left, c=self._own.T, trans_b=True, overwrite_c=True).T
         np.exp(own, out=own)
         own *= variance
         K = own if self._Sigma is None else own + rho**2 * self._Sigma

@@ -30,6 +30,7 @@ class ExactLoss:
         self.scales_with_variance = sample.below_covariance is None and not np.any(
             sample.rows.noise
         )
+        self._work = np.empty((len(sample.rows.X),) * 2)  # fresh memory is slow to touch
         self._source = (
             closed_form.ClosedForm(level, coordinates, sample)
             if closed_form.applies(level, coordinates)
@@ -39,14 +40,15 @@ class ExactLoss:
     @np.errstate(all="ignore")  # a wild step overflows, and is then rejected
     def _evaluate(self, z: np.ndarray, differentiate: bool) -> tuple[Value, np.ndarray]:
         K, R, floor, log_prior, pull_back = self._source.terms(z)
-        L, slope = _linalg.try_factor(K), np.zeros_like(z)
+        np.copyto(self._work, K)
+        L, slope = _linalg.try_factor(self._work), np.zeros_like(z)
         if L is None:
             return REJECTED, slope
         density, alpha = _linalg.density_from_factor(L, R)
         if not np.isfinite(density + log_prior):
             return REJECTED, slope
         if differentiate:
-            slope = pull_back(_linalg.density_gradient(L, alpha, overwrite=True), alpha)
+            slope = pull_back(_linalg.density_gradient(L, alpha), alpha)
         return Value(-float(density + log_prior), float(np.sum(R * alpha)), floor), slope
 
     def value(self, z: np.ndarray) -> Value:

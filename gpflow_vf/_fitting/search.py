@@ -126,6 +126,12 @@ class Search:
         moved = z - np.linalg.lstsq(H, steps @ gradient, rcond=None)[0] @ steps
         return moved if loss.value(moved).loss < value else z
 
+    def noisier(self, z: np.ndarray) -> np.ndarray:
+        """Return z with enough noise for descent to feel it."""
+        z = z.copy()
+        z[self.noise] = np.maximum(z[self.noise], np.log(1e-3 * self.sizes.variance))
+        return z
+
     def isotropic(self, z: np.ndarray) -> np.ndarray:
         """Return z with the typical lengthscales, forgetting which inputs seemed to matter."""
         z = z.copy()
@@ -139,7 +145,7 @@ class Search:
 
         More rows can resolve what fewer took for noise, an optimum that descent does not reach.
         """
-        best = origin = self._best_noise(loss, start, noise_step)
+        best = origin = self._best_noise(loss, start, noise_step, (-1, 1))
         for step in (-_SCAN_STEP, _SCAN_STEP) if len(self._lengthscales) else ():
             if best is not origin:
                 break
@@ -147,7 +153,8 @@ class Search:
             for _ in range(_SCAN_MOST_STEPS):
                 z = z.copy()
                 z[self._lengthscales] += step
-                value, z = self._best_noise(loss, z, noise_step)
+                # Shorter lengthscales explain more, and so leave less noise.
+                value, z = self._best_noise(loss, z, noise_step, (np.sign(step),))
                 best, failures = ((value, z), 0) if value < best[0] else (best, failures + 1)
                 if failures > (_SCAN_PATIENCE if step < 0 else 0):
                     break
@@ -172,11 +179,13 @@ class Search:
             tried.append(self._profiled(loss, z.copy())[:2])
         return min(tried, key=lambda pair: pair[0], default=(np.inf, start))
 
-    def _best_noise(self, loss: Evaluable, z: np.ndarray, step: float) -> tuple[float, np.ndarray]:
+    def _best_noise(
+        self, loss: Evaluable, z: np.ndarray, step: float, directions: Sequence[int]
+    ) -> tuple[float, np.ndarray]:
         best, z, floor = self._profiled(loss, z)
         if not len(self.noise):
             return best, z
-        for direction in (-1, 1):
+        for direction in directions:
             moved = False
             while direction > 0 or z[self.noise] > floor:
                 trial = z.copy()

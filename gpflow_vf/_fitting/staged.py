@@ -29,7 +29,7 @@ _GROWTH = 3.0
 # limits, and then scanned through its base points on a few times as many.
 _SUBSAMPLE_LIMITS = (1000, 2000)
 _SCANNED_ROWS_PER_BASE_POINT = 5
-_TOLERANCE_PER_VALUE = 2e-4  # nats
+_TOLERANCE_PER_VALUE = 2e-4  # nats, at the last stage; ten times that before
 # Nats by which independent noise must beat shared noise.
 _EVIDENCE_FOR_INDEPENDENT = 2.0
 
@@ -100,9 +100,8 @@ class StagedFit:
             if size == later[0]:
                 scans.append(search.scan(loss, search.isotropic(best.z), 100.0))
             z = min(scans, key=lambda scan: scan[0])[1]
-            best = search.polish(
-                loss, z, _TOLERANCE_PER_VALUE * loss.count, 100 if size < 2000 else 30, smaller
-            )
+            tolerance = _TOLERANCE_PER_VALUE * loss.count * (1 if size == later[-1] else 10)
+            best = search.polish(loss, z, tolerance, 100 if size < 2000 else 30, smaller)
         if not np.isfinite(best.loss):
             raise np.linalg.LinAlgError(
                 f"The fit of level {t} found no parameters with a finite likelihood and prior. "
@@ -157,11 +156,13 @@ class StagedFit:
             return best, loss
         share(False)
         other_loss = search.loss(self._sample(t, index))
-        # Where the two models agree at this optimum, the other starts would only repeat.
-        agree = abs(other_loss.value(best.z).loss - best.loss) < _EVIDENCE_FOR_INDEPENDENT
-        other = search.race(
-            other_loss, [best.z] if agree else search.starts(other_loss, self.rng), final
-        )
+        # Without nested rows, or with a negligible nugget, only this level's noise can differ.
+        levels = self.plan.dataset.levels
+        nested = np.isin(levels[t].keys[index], levels[t - 1].keys).any()
+        starts = [best.z, search.noisier(best.z)]
+        if nested and abs(other_loss.value(best.z).loss - best.loss) > _EVIDENCE_FOR_INDEPENDENT:
+            starts = search.starts(other_loss, self.rng)
+        other = search.race(other_loss, starts, final)
         if other.loss < best.loss - _EVIDENCE_FOR_INDEPENDENT:
             return other, other_loss
         share(True)

@@ -57,7 +57,7 @@ def _scikit_fem() -> ModuleType:
         import skfem
     except ImportError as error:
         raise ImportError(
-            "The finite element solver needs scikit-fem: pip install 'gpflow_vf[disk]'."
+            "The finite element solver needs the disk extra: pip install scikit-fem."
         ) from error
     return skfem
 
