@@ -129,7 +129,7 @@ def pass_seconds(sizes: Sequence[int]) -> list[float]:
 
 
 def small_fit(seed: int) -> float:
-    data = case("forrester", [50, 10], seed)[0]
+    data = case("currin", [50, 10], seed)[0]
     return timed(lambda: vf.CoKrigingGPR(data).fit(progress=False))
 
 

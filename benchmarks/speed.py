@@ -167,14 +167,18 @@ def prediction() -> Iterator[Row]:
 
 
 def small() -> Iterator[Row]:
+    """On currin, as Trieste crashes on some samples of forrester."""
     seconds = median(fresh(measure.small_fit, seed) for seed in SEEDS)
     yield faster(
         "a small fit, 50 + 10 rows",
         seconds,
-        theirs("trieste", "forrester", [50, 10])[0],
+        theirs("trieste", "currin", [50, 10])[0],
         "Trieste",
         1,
     )
+
+
+def memory() -> Iterator[Row]:
     for kernel in ("SquaredExponential", "Matern52"):
         growth = fresh(measure.memory_growth, kernel)
         yield Row(
@@ -198,6 +202,7 @@ CHECKS = {
         blackbox,
         prediction,
         small,
+        memory,
     )
 }
 
