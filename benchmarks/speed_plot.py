@@ -21,7 +21,7 @@ def plot_error_against_time(fits: Sequence[tuple[str, float, float]]) -> None:
         peer = label.startswith(PEERS)
         colour = "tab:gray" if peer else "tab:blue"
         ax.loglog(seconds, error, "s" if peer else "o", color=colour)
-        offset = (0, 7) if peer else (0, -13)
+        offset = (0, 7) if peer or label.startswith("exact") else (0, -13)
         ax.annotate(
             label,
             (seconds, error),
