@@ -122,5 +122,5 @@ def test_bad_arguments_are_named(model, options, message):
 def test_without_matplotlib_the_module_imports_and_names_the_extra(model, monkeypatch):
     for name in [name for name in sys.modules if name.split(".")[0] == "matplotlib"]:
         monkeypatch.setitem(sys.modules, name, None)
-    with pytest.raises(ImportError, match=r"gpflow_vf\[plot\]"):
+    with pytest.raises(ImportError, match="plot extra: pip install matplotlib"):
         importlib.reload(plotting).plot_leave_one_out(model)
