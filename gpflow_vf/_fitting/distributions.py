@@ -25,15 +25,11 @@ class _Prior(tfp.distributions.Distribution):
         )
 
     def _batch_shape(self) -> tf.TensorShape:
-        shapes = (self.parameters[name].shape for name in ARGUMENTS[type(self)])
+        shapes = (value.shape for name, value in self.parameters.items() if name != "name")
         return functools.reduce(tf.broadcast_static_shape, shapes)
 
     def _event_shape(self) -> tf.TensorShape:
         return tf.TensorShape([])
-
-
-def _normal(x: tf.Tensor, mean: Any, sd: Any) -> tf.Tensor:
-    return -0.5 * (((x - mean) / sd) ** 2 + np.log(2 * np.pi)) - tf.math.log(sd)
 
 
 class LogScalePrior(_Prior):
@@ -65,26 +61,32 @@ class LogScalePrior(_Prior):
         return centre * tf.exp(self.spread * tf.where(below, -tf.abs(normal), tf.abs(student)))
 
 
-class PeakAndSlab(_Prior):
-    """Half N(peak, width^2), for levels that agree, and half N(0, slab^2), for all others."""
+class PeakAndTails(_Prior):
+    """Half N(peak, width^2), for levels that agree, and half Student's t around 0, for all others.
+
+    The t's scale `slab` is judged from a few rows, which can happen to vary very little. With light
+    tails, the prior would then overrule even a rho that fits those rows exactly.
+    """
 
     def __init__(self, peak: Any, width: Any, slab: Any, name: str) -> None:
         self.peak, self.width, self.slab = peak, width, slab
         super().__init__(name, peak=peak, width=width, slab=slab)
 
+    def _others(self) -> tfp.distributions.Distribution:
+        return tfd.StudentT(np.float64(3), np.float64(0), self.slab)
+
     def _log_prob(self, x: tf.Tensor) -> tf.Tensor:
-        halves = [_normal(x, self.peak, self.width), _normal(x, 0.0, self.slab)]
+        halves = [tfd.Normal(self.peak, self.width).log_prob(x), self._others().log_prob(x)]
         return tf.reduce_logsumexp(tf.stack(halves), axis=0) - np.log(2.0)
 
     def _sample_n(self, n: tf.Tensor, seed: Any = None) -> tf.Tensor:
-        halves = tfd.Normal([self.peak, 0 * self.peak], [self.width, self.slab])
-        even = tfd.Categorical(tf.zeros(2, tf.float64))
-        return tfd.MixtureSameFamily(even, halves).sample(n, seed)
+        halves = [tfd.Normal(self.peak, self.width), self._others()]
+        return tfd.Mixture(tfd.Categorical(tf.zeros(2, tf.float64)), halves).sample(n, seed)
 
 
 ARGUMENTS: dict[type, tuple[str, ...]] = {
     LogScalePrior: ("centre", "factor", "spread"),
-    PeakAndSlab: ("peak", "width", "slab"),
+    PeakAndTails: ("peak", "width", "slab"),
     tfd.Normal: ("loc", "scale"),
 }
 
@@ -103,8 +105,9 @@ def log_prob_and_slope(
         shape = np.where(u < 0, -0.5 * u**2, -2 * np.log1p(u**2 / 4))
         slope = -u / (1 + np.maximum(u, 0) ** 2 / 4)
         return shape - np.log(spread * (_MASS_BELOW + _MASS_ABOVE)), slope / (spread * x)
-    if kind is PeakAndSlab:
-        (a, da), (b, db) = normal(given["peak"], given["width"]), normal(0.0, given["slab"])
+    if kind is PeakAndTails:
+        (a, da), s = normal(given["peak"], given["width"]), np.sqrt(3) * given["slab"]
+        b, db = -2 * np.log1p((x / s) ** 2) - np.log(s * np.pi / 2), -4 * x / (s**2 + x**2)
         both = np.logaddexp(a, b)
         return both - np.log(2.0), np.exp(a - both) * da + np.exp(b - both) * db
     return normal(given["loc"], given["scale"])

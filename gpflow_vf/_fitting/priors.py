@@ -11,7 +11,7 @@ import tensorflow_probability as tfp
 
 from .._process import Level
 from . import roles
-from .distributions import LogScalePrior, PeakAndSlab
+from .distributions import LogScalePrior, PeakAndTails
 
 tfd = tfp.distributions
 
@@ -102,12 +102,17 @@ def checked(priors: Any) -> Mapping[str, Any] | None:
     return {role: None if prior is None else in_float64(prior) for role, prior in priors.items()}
 
 
+def is_default(parameter: gpflow.Parameter) -> bool:
+    """Say whether a parameter has a prior that the package chose."""
+    return parameter.prior is not None and parameter.prior.name.startswith(_DEFAULT)
+
+
 def attach(level: Level, sizes: Sizes, replacements: Mapping[str, Any] | None) -> None:
     """Give a prior to each parameter of a level that the user has not given one."""
     bare = set()
     for parameter in roles.parameters(level):
         # A kernel that served another model still has that model's defaults.
-        if parameter.prior is None or parameter.prior.name.startswith(_DEFAULT):
+        if parameter.prior is None or is_default(parameter):
             parameter.prior = None
             bare.add(id(parameter))
         else:
@@ -140,7 +145,7 @@ def attach(level: Level, sizes: Sizes, replacements: Mapping[str, Any] | None) -
     if isinstance(level.rho, gpflow.Parameter):
         rho = sizes.typical_rho
         shape = map(_tensor, (rho, RHO_PEAK_WIDTH * rho, LINEAR_SPREAD * sizes.ratio))
-        give(level.rho, "rho", PeakAndSlab(*shape, name=_DEFAULT + "PeakAndSlab"))  # type: ignore[misc]
+        give(level.rho, "rho", PeakAndTails(*shape, name=_DEFAULT + "PeakAndTails"))  # type: ignore[misc]
     for parameter in roles.parameters(level.rho):
         give(parameter, "rho", _linear(parameter.numpy(), LINEAR_SPREAD * max(sizes.ratio, 1.0)))
     size = np.sqrt(sizes.variance + np.mean(sizes.centre**2))

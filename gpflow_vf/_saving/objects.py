@@ -9,8 +9,9 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._fitting.distributions import LogScalePrior, PeakAndSlab
+from .._fitting.distributions import LogScalePrior, PeakAndTails
 from .._tree import Flattener, Node, bare_module, unflatten
+from .retired import PeakAndSlab
 
 Json = Any
 Store = Callable[[Any], str]
@@ -23,7 +24,11 @@ _LIBRARIES = {
     "tfp.distributions": (tfp.distributions, tfp.distributions.Distribution),
     "tfp.bijectors": (tfp.bijectors, tfp.bijectors.Bijector),
 }
-_OWN = {"gpflow_vf.LogScalePrior": LogScalePrior, "gpflow_vf.PeakAndSlab": PeakAndSlab}
+_OWN = {
+    "gpflow_vf.LogScalePrior": LogScalePrior,
+    "gpflow_vf.PeakAndTails": PeakAndTails,
+    "gpflow_vf.PeakAndSlab": PeakAndSlab,
+}
 
 
 def custom_classes(objects: Any) -> dict[str, type]:
