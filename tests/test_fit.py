@@ -45,6 +45,52 @@ def test_a_linear_difference_is_found_from_six_rows(seed):
     assert error(model, forrester) < 1e-3
 
 
+@pytest.mark.parametrize("unit", [1e-4, 1.0, -1e4])
+def test_an_exact_rho_is_found_from_rows_that_hardly_vary(unit):
+    cheap, accurate = forrester.levels
+    X, X_high = np.linspace(0, 1, 40)[:, None], np.c_[[0.05, 0.07, 0.1, 0.17, 0.25, 0.58]]
+    assert accurate(X_high).std() < 0.15 * cheap(X).std()
+    model = fitted(vf.CoKrigingGPR([(X, cheap(X)), (X_high, unit * accurate(X_high))]))
+    assert model.rho[0].numpy() == pytest.approx(2 * unit, rel=1e-3)
+
+
+def test_round_off_does_not_keep_a_line_from_extrapolating():
+    rng, grid = np.random.default_rng(1), np.linspace(0, 1, 200)[:, None]
+    samples = [[(X, 3 * X)] for X in rng.uniform(0.3, 1, (5, 15, 1))]
+
+    def typical_error(priors):
+        models = [fitted(vf.CoKrigingGPR(data, priors=priors)) for data in samples]
+        return np.median([vf.rrms(model.predict_mean(grid), 3 * grid) for model in models])
+
+    assert typical_error("default") < min(2e-6, typical_error(None) / 4)
+
+
+def test_the_search_has_the_leave_one_out_error_of_its_kernel():
+    from gpflow_vf._fitting import conditional, search
+    from gpflow_vf._posteriors.chain import Chain
+
+    ((X, y),) = data = noisy_levels(rows=(15, 5))[:1]
+    kernel = gpflow.kernels.SquaredExponential(2.0, [0.4, 0.4])
+    model = vf.CoKrigingGPR(data, kernels=[kernel], noise_variances=[0.01], normalize=False)
+    moves = search.Search(model.levels[0], model._sizes()[0], [])
+    sample = conditional.Sample.of(Chain(model._live()), model._state.dataset.levels[0][:], 0)
+    error, in_round_off = moves.loss(sample).leave_one_out(moves.coordinates.read())
+    K = 2 * np.exp(-((X[:, None] - X) ** 2).sum(axis=2) / 0.32) + 0.01 * np.eye(15)
+    errors = [
+        y[i] - K[i, rest] @ np.linalg.solve(K[np.ix_(rest, rest)], y[rest])
+        for i, rest in enumerate(~np.eye(15, dtype=bool))
+    ]
+    assert error == pytest.approx(np.mean(np.square(errors)), rel=1e-8)
+    assert in_round_off < 1e-10
+
+
+def test_base_points_leave_the_long_lengthscales_of_a_subsample():
+    # 1,000 of these rows choose lengthscales near 4, and take the rest for noise.
+    model = fitted(vf.NystromCoKriging(paper_6d.sample([5000, 100], seed=1)))
+    assert model.log_marginal_likelihood() > -4650  # staying there gives -4860
+    assert np.all(model.kernels[0].lengthscales.numpy() < 1.3)
+
+
 @pytest.mark.parametrize("priors", ["default", None])
 def test_one_level_ends_at_the_optimum_of_the_training_loss(priors):
     assert gain_from_scipy(fitted(vf.CoKrigingGPR(noisy_levels()[:1], priors=priors))) < 1e-3

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .. import _linalg
 from .._process import Level
@@ -54,6 +55,20 @@ class ExactLoss:
     def value(self, z: np.ndarray) -> Value:
         """Evaluate at z by one Cholesky factorisation."""
         return self._evaluate(z, differentiate=False)[0]
+
+    @np.errstate(all="ignore")
+    def leave_one_out(self, z: np.ndarray) -> tuple[float, float]:
+        """Return the mean square leave-one-out error, and how many directions of K are round-off.
+
+        An eigenvalue counts by the share of it that is the noise floor.
+        """
+        K, R, floor, *_ = self._source.terms(z)
+        L = _linalg.try_factor(K.copy())
+        if L is None:
+            return np.inf, np.nan
+        alpha = _linalg.density_from_factor(L, R)[1]
+        precision = np.sum(lapack.dtrtri(L.T, lower=False)[0] ** 2, axis=1)
+        return float(np.mean((alpha / precision[:, None]) ** 2)), floor * float(precision.sum())
 
     def with_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the loss and its gradient; a failed factorisation gives an infinite loss."""

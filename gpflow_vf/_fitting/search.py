@@ -12,7 +12,7 @@ from .conditional import Sample
 from .coordinates import Coordinates
 from .descent import Group, Optimum, minimise, whitening
 from .objective import ExactLoss, Value
-from .priors import Sizes
+from .priors import Sizes, is_default
 
 # Start values: factors on the typical lengthscales, and noise as a share of the signal.
 _STARTS = ((10, 1e-10), (3, 1e-8), (3, 1e-3), (1, 1e-6), (1, 1e-1), (0.3, 1e-4), (0.1, 1e-2))
@@ -22,6 +22,11 @@ _SCAN_STEP = np.log(2) / 2
 _SCAN_PATIENCE = 2  # steps without a gain after which a scan gives up a direction
 _SCAN_MOST_STEPS = 10
 _DETAIL_NOISE = 1e-6
+# A fit is limited by round-off if its noise is within this factor of the floor, and the floor
+# makes up this much of the covariance's eigenvalues. More steps would inflate the error bars.
+_NOISE_AT_FLOOR = 10.0
+_DIRECTIONS_IN_ROUND_OFF = 0.5
+_FLATTEN_STEPS = 6
 
 
 class Evaluable(Protocol):
@@ -58,6 +63,7 @@ class Search:
         typical = [*(np.ravel(value) for _, value in free.values()), np.ones(len(at.of(*common)))]
         self._typical = np.log(np.concatenate(typical))
         variances = roles.variances(level.kernel)
+        self._has_default_priors = all(map(is_default, roles.parameters(level.kernel)))
         self.variances = at.of(*variances, logarithms=True)
         self.noise = at.of(level.noise_variance, logarithms=True)
         self._can_rescale = bool(variances) and all(
@@ -139,11 +145,12 @@ class Search:
         return z
 
     def scan(
-        self, loss: Evaluable, start: np.ndarray, noise_step: float
+        self, loss: Evaluable, start: np.ndarray, noise_step: float, patient: bool = False
     ) -> tuple[float, np.ndarray]:
         """Return the best loss and point over a common factor on the lengthscales and the noise.
 
         More rows can resolve what fewer took for noise, an optimum that descent does not reach.
+        A `patient` scan does not give up on shorter lengthscales before it reaches typical ones.
         """
         best = origin = self._best_noise(loss, start, noise_step, (-1, 1))
         for step in (-_SCAN_STEP, _SCAN_STEP) if len(self._lengthscales) else ():
@@ -156,8 +163,22 @@ class Search:
                 # Shorter lengthscales explain more, and so leave less noise.
                 value, z = self._best_noise(loss, z, noise_step, (np.sign(step),))
                 best, failures = ((value, z), 0) if value < best[0] else (best, failures + 1)
+                if patient and step < 0 and np.all(z[self._lengthscales] > self._typical):
+                    failures = 0
                 if failures > (_SCAN_PATIENCE if step < 0 else 0):
                     break
+        return best
+
+    def between_steps(
+        self, loss: Evaluable, best: tuple[float, np.ndarray], noise_step: float
+    ) -> tuple[float, np.ndarray]:
+        """Improve on the result of a scan by half a step, for a loss that descent cannot polish."""
+        for step in (_SCAN_STEP / 2, -_SCAN_STEP / 2) if len(self._lengthscales) else ():
+            z = best[1].copy()
+            z[self._lengthscales] += step
+            trial = self._best_noise(loss, z, noise_step, (-1, 1))
+            if trial[0] < best[0]:
+                return trial
         return best
 
     def scan_detail(
@@ -178,6 +199,31 @@ class Search:
             z[self._lengthscales] = self._typical + log_factor
             tried.append(self._profiled(loss, z.copy())[:2])
         return min(tried, key=lambda pair: pair[0], default=(np.inf, start))
+
+    def flatten(self, loss: ExactLoss, z: np.ndarray) -> np.ndarray:
+        """Where round-off holds the lengthscales back, lengthen them by leave-one-out error.
+
+        On exact, very smooth rows the noise sits on its floor. That floor grows with the variance,
+        and so with the lengthscales: the likelihood then prefers short ones for a reason that is
+        not in the data. A user's own priors, or none, get the plain optimum.
+        """
+        movable = len(self._lengthscales) and len(self.noise) and self._can_rescale
+        if not (movable and self._has_default_priors):
+            return z
+        least, in_round_off = loss.leave_one_out(z)
+        noiseless = np.exp(z[self.noise]) < _NOISE_AT_FLOOR * loss.value(z).floor
+        if not (noiseless and in_round_off > _DIRECTIONS_IN_ROUND_OFF):
+            return z
+        best = z
+        for _ in range(_FLATTEN_STEPS):
+            z = z.copy()
+            z[self._lengthscales] += _SCAN_STEP
+            z = self._regressed(loss, self._profiled(loss, z)[1])
+            z = self._profiled(loss, z)[1]
+            error = loss.leave_one_out(z)[0]
+            if error < least:
+                least, best = error, z
+        return best
 
     def _best_noise(
         self, loss: Evaluable, z: np.ndarray, step: float, directions: Sequence[int]

@@ -107,7 +107,8 @@ class StagedFit:
                 f"The fit of level {t} found no parameters with a finite likelihood and prior. "
                 "Check its kernel, its priors and the values of its fixed parameters."
             )
-        self._write(search, t, best.z, loss.value(best.z).floor)
+        z = best.z if later or approximation is not None else search.flatten(loss, best.z)
+        self._write(search, t, z, loss.value(z).floor)
 
         base = None
         if approximation is not None:
@@ -177,6 +178,7 @@ class StagedFit:
         loss = NystromLoss(
             self.chain, stream, base, search.coordinates, search.variances, search.noise
         )
-        value, z = search.scan(loss, search.coordinates.read(), 3.0)
+        scanned = search.scan(loss, search.coordinates.read(), 3.0, patient=True)
+        value, z = search.between_steps(loss, scanned, 3.0)
         if np.isfinite(value):
             self._write(search, t, z, 0.0)
