@@ -51,7 +51,7 @@ class LowFidelity:
         if method == GP:
             return _fit_alone(vf.CoKrigingGPR, high)
         sparse = method == SVFGP and len(self.large_sample[0]) > self.num_base_points
-        low = self._sparse if sparse else self._exact
+        low = self._sparse if sparse else self.exact
         started = time.perf_counter()
         if sparse:
             model = vf.per_output(
@@ -70,7 +70,8 @@ class LowFidelity:
         return Fitted(model, low.seconds + time.perf_counter() - started - repeated)
 
     @cached_property
-    def _exact(self) -> Fitted:
+    def exact(self) -> Fitted:
+        """The exact model of level 0 alone."""
         return _fit_alone(vf.CoKrigingGPR, self.sample)
 
     @cached_property
