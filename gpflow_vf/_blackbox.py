@@ -12,6 +12,7 @@ import tensorflow as tf
 
 from . import _checks
 from ._tables import Columns
+from ._tree import is_op_by_op, op_by_op
 
 _TASKS_PER_BATCH = 32
 _PYTHON_OPS = {"PyFunc", "PyFuncStateless", "EagerPyFunc"}
@@ -65,9 +66,10 @@ def warn_of_gaps(Y: np.ndarray, source: str, consequence: str) -> None:
 FALLBACK = "Those rows fall back to plain co-kriging."
 
 
-def _own_result(function: Callable[[Any], Any], X: np.ndarray) -> Any:
+def _own_result(function: Callable[[Any], Any], in_callback: bool, X: np.ndarray) -> Any:
     """Call a solver, which may write its next result into the array that it returns."""
-    result = function(X)
+    with op_by_op(in_callback):  # the solver may be one of our models, on an executor's thread
+        result = function(X)
     return result.copy() if isinstance(result, np.ndarray) else result
 
 
@@ -102,7 +104,7 @@ class Blackbox:
         batches = [batch.copy() for batch in np.array_split(X, count)]  # it may write to them
         sizes = [len(batch) for batch in batches]
         try:
-            run = functools.partial(_own_result, self.function)
+            run = functools.partial(_own_result, self.function, is_op_by_op())
             results = list((executor.map if executor else map)(run, batches))
         except Exception as error:
             note = f"The blackbox raised this on a batch of {len(X)} rows."
@@ -135,7 +137,7 @@ class Blackbox:
             if tf.executing_eagerly():
                 Y = tf.constant(on_host(X.numpy()))
             else:
-                Y = tf.numpy_function(on_host, [X], tf.float64)
+                Y = tf.numpy_function(op_by_op()(on_host), [X], tf.float64)
                 Y.set_shape([X.shape[0], self.columns.output_dim])
 
             def gradient(upstream: tf.Tensor, variables: Any = None) -> Any:

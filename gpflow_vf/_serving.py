@@ -27,7 +27,7 @@ Tensors = dict[str, tf.Tensor]
 
 
 def _moments(single: Single, query: Query, x: tf.Tensor, y_low: Any = None) -> list[tf.Tensor]:
-    return single._traced(query, x, y_low)  # in one piece: the signatures do the chunking
+    return single.in_one_piece(query, x, y_low)  # the signatures do the chunking
 
 
 def _slopes(single: Single, query: Query, x: tf.Tensor) -> tf.Tensor:

@@ -4,9 +4,11 @@ One mechanism gives snapshots of kernels, losses that are pure functions of a ve
 are traced once for all models of the same form, and the saved format.
 """
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import gpflow
@@ -19,6 +21,7 @@ T = TypeVar("T")
 TFP_TYPES = (tfp.distributions.Distribution, tfp.bijectors.Bijector)
 _LEAF_TYPES = (tf.Tensor, tf.Variable, gpflow.Parameter)
 _MAX_GRAPHS = 128
+_OP_BY_OP = contextvars.ContextVar("op_by_op", default=False)
 
 
 class Node(NamedTuple):
@@ -183,11 +186,33 @@ def _graph(function: Callable[..., Any], fixed: Node, varying: Node) -> Callable
     return tf.function(flat, autograph=False).get_concrete_function(*first, *second)
 
 
-class Traced:
-    """`function(*fixed, *arguments)` as a graph that all arguments of the same form share."""
+@contextlib.contextmanager
+def op_by_op(active: bool = True) -> Iterator[None]:
+    """Skip optional graphs on this thread, as code must that a graph calls back.
 
-    def __init__(self, function: Callable[..., Any], *fixed: Any) -> None:
-        self._function = function
+    A callback occupies one of TensorFlow's threads. A graph inside it would wait for another, and
+    so for ever once all are taken, as the only one is on a single core.
+    """
+    token = _OP_BY_OP.set(active)
+    try:
+        yield
+    finally:
+        _OP_BY_OP.reset(token)
+
+
+def is_op_by_op() -> bool:
+    """Say whether this thread is within `op_by_op`."""
+    return _OP_BY_OP.get()
+
+
+class Traced:
+    """`function(*fixed, *arguments)` as a graph that all arguments of the same form share.
+
+    The graph is `optional` if it is only there for speed.
+    """
+
+    def __init__(self, function: Callable[..., Any], *fixed: Any, optional: bool = False) -> None:
+        self._function, self._optional = function, optional
         self._leaves, self._structure = flatten(fixed)
         self._graphs: dict[Node, Any] = {}  # spares hashing the large fixed structure
 
@@ -195,7 +220,7 @@ class Traced:
         return {**vars(self), "_graphs": {}}
 
     def __call__(self, *arguments: Any) -> Any:
-        if not tf.executing_eagerly():
+        if not tf.executing_eagerly() or (self._optional and is_op_by_op()):
             return self._function(*unflatten(self._structure, self._leaves), *arguments)
         leaves, structure = flatten(arguments)
         if structure not in self._graphs:

@@ -1,22 +1,18 @@
 """Our models as Trieste's, for multi-fidelity Bayesian optimisation. Needs the `trieste` extra."""
 
-import functools
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from . import _checks
 from ._fitting.report import FitReport
-from ._models.per_output import PerOutput
 from ._models.surrogate import Surrogate
-from ._posteriors import predictors
 from ._posteriors.interface import MeanAndVariance
 from ._posteriors.posterior import Posterior
-from ._posteriors.predictors import Predictor, SideBySide, Single
-from ._tree import no_autograph
+from ._tree import no_autograph, op_by_op
 
 try:
     from trieste.data import Dataset
@@ -63,7 +59,7 @@ class TriesteModel(
                 "choose. Use CoKrigingGPR or NystromCoKriging."
             )
         self.model, self._seed, self._joint = model, seed, joint
-        self._posterior = Posterior(model, functools.partial(_op_by_op, model), "tensor")
+        self._posterior = model.posterior()
 
     @property
     def num_fidelities(self) -> int:
@@ -157,7 +153,8 @@ class TriesteModel(
     def _by_level(self, predict: Callable[[int], Any], column: tf.Tensor) -> tf.Tensor:
         """Take each row from `predict(t)`, where t is the row's level in `column`."""
         levels = self._levels_in(column) or [0]
-        return tf.add_n([tf.where(column == t, predict(t), 0) for t in levels])
+        with op_by_op():
+            return tf.add_n([tf.where(column == t, predict(t), 0) for t in levels])
 
     def _pointwise(self, method: Callable[..., Any], query_points: Any, *lead: int) -> tf.Tensor:
         """Return a posterior's `method` [*lead, ..., P] at each point's own level."""
@@ -175,29 +172,6 @@ class TriesteModel(
     def _moments(self, method: Callable[..., Any], query_points: Any) -> MeanAndVariance:
         mean, variance = tf.unstack(self._pointwise(method, query_points, 2))
         return mean, tf.maximum(variance, _LEAST_VARIANCE)
-
-
-class _OpByOp(Single):
-    """A predictor that runs no graph, for use in a graph's callback.
-
-    A callback occupies one of TensorFlow's threads. A graph inside it would wait for another, and
-    so for ever once all are taken, as the only one is on a single core.
-    """
-
-    @property
-    def _traced(self) -> Any:
-        return functools.partial(predictors._predict, self.chain, self.scaling)
-
-    def level_covariance(self, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
-        predictors.require_linear(self.chain, "The covariance between levels")
-        return predictors._level_covariance(self.chain, self.scaling, X, s, t)
-
-
-def _op_by_op(model: Surrogate, prune: bool) -> Predictor:
-    if isinstance(model, PerOutput):
-        return SideBySide(tuple(_op_by_op(column, prune) for column in model.models))  # type: ignore[misc]
-    single = cast(Single, model._predictor(prune))
-    return _OpByOp(single.chain, single.scaling)
 
 
 def _eagerly(function: Callable[..., tf.Tensor], points: tf.Tensor, *settings: Any) -> tf.Tensor:

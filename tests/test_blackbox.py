@@ -1,5 +1,8 @@
 """The last-row extension and leave-one-out, against factorising again."""
 
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -134,3 +137,25 @@ def test_an_ill_conditioned_low_level_does_not_disturb_a_nested_model(kind, cach
     rest = reference.Exact(prior, [(X_high, Y_high - cases.RHO[0] * smooth(X_high))])
     mean, variance = marginals(*rest.predict(X))
     all_close(model.posterior(cache).predict_f(X), (mean + cases.RHO[0] * smooth(X), variance))
+
+
+def test_a_model_can_be_the_blackbox_in_a_graph_on_one_thread():
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+import numpy as np, tensorflow as tf
+import gpflow_vf as vf
+from gpflow_vf.problems import forrester
+data, X = forrester.sample([20, 6]), tf.constant([[0.3], [0.6]], tf.float64)
+for executor in (None, ThreadPoolExecutor(2)):
+    inner = vf.CoKrigingGPR(data[:1])
+    outer = vf.BlackboxCoKriging(data, inner.predict_mean, executor=executor).posterior()
+    print(np.allclose(tf.function(outer.predict_mean)(X), outer.predict_mean(X)))
+"""
+    result = subprocess.run(
+        [sys.executable, "-c", script],
+        env={**os.environ, "TF_NUM_INTEROP_THREADS": "1"},
+        capture_output=True,
+        text=True,
+        timeout=300,  # the failure is a deadlock
+    )
+    assert result.stdout == "True\nTrue\n", result.stderr

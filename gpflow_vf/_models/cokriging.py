@@ -1,6 +1,5 @@
 """The paper's three models."""
 
-import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -43,16 +42,16 @@ class _Constructed(CoKriging):
         nest: bool = False,
         nystrom: tuple[Any, ...] | None = None,
         executor: Executor | None = None,
-        kernels: Any = None,
-        mean_functions: Any = None,
-        rho: Any = None,
-        noise_variances: Any = None,
-        noise: str = "auto",
-        normalize: bool = True,
-        priors: Any = "default",
-        link: Any = "linear",
-        known_noise: Any = None,
-        backend: str = "auto",
+        kernels: Any,
+        mean_functions: Any,
+        rho: Any,
+        noise_variances: Any,
+        noise: str,
+        normalize: bool,
+        priors: Any,
+        link: Any,
+        known_noise: Any,
+        backend: str,
     ) -> None:
         dataset = _dataset(data, known_noise, _checks.flag("normalize", normalize))
         approximation = None if nystrom is None else Approximation.checked(dataset, *nystrom)
@@ -162,7 +161,7 @@ class NystromCoKriging(_Constructed):
         executor: Executor | None = None,
         **options: Any,
     ) -> None:
-        _require_known(options, type(self))
+        options = _with_defaults(options, type(self))
         nystrom = (num_base_points, base_points, method, chunk_size)
         self._construct(data, nystrom=nystrom, executor=executor, **options)
 
@@ -194,7 +193,7 @@ class BlackboxCoKriging(_Constructed):
         executor: Executor | None = None,
         **options: Any,
     ) -> None:
-        _require_known(options, type(self))
+        options = _with_defaults(options, type(self))
         if blackbox is None:
             raise TypeError("blackbox must be a function; without one, use CoKrigingGPR.")
         if isinstance(data, list | tuple) and len(getattr(data, "tables", data)) == 1:
@@ -215,6 +214,9 @@ class BlackboxCoKriging(_Constructed):
         )
 
 
-def _require_known(options: dict[str, Any], model: type) -> None:
-    for name in options.keys() - inspect.signature(CoKrigingGPR).parameters.keys():
+def _with_defaults(options: dict[str, Any], model: type) -> dict[str, Any]:
+    """Complete the keyword arguments that all models take; `CoKrigingGPR` has their defaults."""
+    defaults = CoKrigingGPR.__init__.__kwdefaults__ or {}
+    for name in options.keys() - defaults.keys():
         raise TypeError(f"{model.__name__} got an unexpected keyword argument {name!r}.")
+    return {**defaults, **options}

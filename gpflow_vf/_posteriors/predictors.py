@@ -84,12 +84,13 @@ class Single:
     scaling: Scaling
 
     @functools.cached_property
-    def _traced(self) -> Traced:
-        return Traced(_predict, self.chain, self.scaling)
+    def in_one_piece(self) -> Traced:
+        """`predict` without chunks."""
+        return Traced(_predict, self.chain, self.scaling, optional=True)
 
     def predict(self, query: Query, X: tf.Tensor, y_low: tf.Tensor | None) -> list[tf.Tensor]:
         """Return the mean [N, P], then the variances [N, P] or covariances [P, N, N] if asked."""
-        predict = functools.partial(self._traced, query)
+        predict = functools.partial(self.in_one_piece, query)
         if query.spread == "full":
             return predict(X, y_low)
         return _in_chunks(predict, 1 if query.spread == "none" else 2, X, y_low)
@@ -115,7 +116,7 @@ class Single:
     def level_covariance(self, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
         """Return the covariance [N, P] of f_s and f_t at each row of X."""
         require_linear(self.chain, "The covariance between levels")
-        return Traced(_level_covariance, self.chain, self.scaling)(X, s, t)
+        return Traced(_level_covariance, self.chain, self.scaling, optional=True)(X, s, t)
 
 
 def _level_covariance(chain: Chain, scaling: Scaling, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
