@@ -6,6 +6,7 @@ import sys
 import timeit
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_bvp
@@ -254,3 +255,12 @@ def print_verification():
 
 if __name__ == "__main__":
     print_verification()
+
+
+@pytest.mark.parametrize("solver", [disk.low_fidelity, disk.high_fidelity, disk.mass])
+def test_a_frame_is_read_by_name_and_metres_are_noticed(solver):
+    design = np.array([[60, 130, 160, 185, 40, 8]])
+    frame = pd.DataFrame(design, columns=disk.INPUTS).iloc[:, ::-1]
+    np.testing.assert_array_equal(solver(frame), solver(design))
+    with pytest.warns(UserWarning, match="in metres"):
+        solver(design / 1000)

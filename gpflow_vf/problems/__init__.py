@@ -38,6 +38,11 @@ _SAMPLE_STREAM, _TEST_STREAM = 0, 1
 class Problem:
     """A function known at several fidelities on a box.
 
+    `PROBLEMS` holds the built-in ones by name, and each is an attribute of the module too:
+    `paper_toy`, `paper_6d`, `forrester`, `perdikaris`, `currin`, `branin`, `bohachevsky`, `booth`,
+    `himmelblau`, `six_hump_camel`, `hartmann3`, `hartmann6`, `park91a`, `park91b` and `borehole`.
+    The rotating disk's solvers are in `gpflow_vf.problems.disk`.
+
     :param name: The problem's name.
     :param bounds: Lower and upper limit of each input, [D, 2].
     :param levels: Noise-free functions [N, D] -> [N], lowest fidelity first.

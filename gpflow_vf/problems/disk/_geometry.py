@@ -1,5 +1,7 @@
 """The disk's section: design box, input checks, thickness profile and mass."""
 
+import warnings
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,7 +20,9 @@ def profile(X: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
     The thickness is linear between these radii. Designs may lie outside ``BOUNDS``.
     """
-    designs = np.asarray(X, dtype=float)
+    designs, names = np.asarray(X, dtype=float), list(map(str, getattr(X, "columns", ())))
+    if sorted(names) == sorted(INPUTS):  # a data frame
+        designs = designs[:, [names.index(name) for name in INPUTS]]
     if designs.ndim != 2 or designs.shape[1] != len(INPUTS):
         raise ValueError(
             f"X must have shape [N, 6], with columns {', '.join(INPUTS)} in mm, but has shape "
@@ -32,6 +36,8 @@ def profile(X: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     _require(np.isfinite(designs), "finite values", designs)
     _require(np.diff(radii, prepend=0) > 0, f"0 < r1 < r2 < r3 < r4 < {R5:g} mm", designs)
     _require(thicknesses > 0, "t1 > 0 and t3 > 0", designs)
+    if np.any(r4 < 1):
+        warnings.warn("A disk with r4 below 1 mm looks to be in metres. Give mm.", stacklevel=3)
     return radii, thicknesses
 
 
