@@ -4,7 +4,8 @@
 
 The first row of each file names its columns, which are matched by name. Columns that start with "y"
 are outputs, and the others inputs. Row i of the top level is held out in fold i modulo 5, the lower
-levels stay whole, and the folds' predictions are pooled.
+levels stay whole, and the folds' predictions are pooled. If the lower levels have rows at the same
+inputs, --all-levels holds those out too, which gives the error at inputs that are wholly new.
 """
 
 import argparse
@@ -41,6 +42,7 @@ def parse_arguments(argv: list[str] | None) -> argparse.Namespace:
     add("--base-points", type=positive, metavar="M", help="use Nystrom with M base points")
     add("--low-rows", type=positive, metavar="N", help="use the lowest level's first N rows only")
     add("--per-output", action="store_true", help="give each output its own hyperparameters")
+    add("--all-levels", action="store_true", help="hold out lower rows at the same inputs too")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="of files without a byte-order mark (default: utf-8)")
     arguments = parser.parse_args(argv)
@@ -95,13 +97,23 @@ def build_model(arguments: argparse.Namespace, data: Data) -> Any:
     return model_class(data, **options)
 
 
-def held_out(build: Callable[[Data], Any], data: Data) -> tuple[np.ndarray, np.ndarray]:
+def among(X: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return which rows [N] of X [N, D] are rows of `others` too."""
+    known = set(map(tuple, others))
+    return np.array([tuple(row) in known for row in X])
+
+
+def held_out(
+    build: Callable[[Data], Any], data: Data, all_levels: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and variance [N, P] of each top-level row, from a fit without its fold."""
     *lower, (X, Y) = data
     mean, variance = np.empty_like(Y), np.empty_like(Y)
     for fold in range(NUM_FOLDS):
         held = np.arange(len(X)) % NUM_FOLDS == fold
-        model = build([*lower, (X[~held], Y[~held])])
+        kept = [~among(A, X[held]) if all_levels else slice(None) for A, _ in lower]
+        rest = [(A[rows], B[rows]) for (A, B), rows in zip(lower, kept, strict=True)]
+        model = build([*rest, (X[~held], Y[~held])])
         model.fit(seed=0)
         mean[held], variance[held] = model.predict_y(X[held])
     return mean, variance
@@ -119,7 +131,8 @@ def main(argv: list[str] | None = None) -> None:
     import gpflow_vf as vf
 
     build = functools.partial(build_model, arguments)
-    Y, results = data[-1][1], [held_out(build, data), held_out(build, data[-1:])]
+    X, Y = data[-1]
+    results = [held_out(build, data, arguments.all_levels), held_out(build, data[-1:])]
     width = max(map(len, ["output", *outputs]))
     print(f"\n{'':{width}}{'co-kriging':>22}{'top level alone':>22}")
     print(f"{'output':{width}}" + f"{'RRMS':>12}{'in 95%':>10}" * 2)
@@ -131,6 +144,10 @@ def main(argv: list[str] | None = None) -> None:
         print(row)
     print("\nRRMS: the error relative to the output's spread; 0 is perfect, 1 is the mean's.")
     print("in 95%: the share of held-out rows inside the 95% interval.")
+    if not arguments.all_levels and any(among(X, lower).any() for lower, _ in data[:-1]):
+        print(
+            "Lower rows at the held-out inputs stayed in. New inputs have none: see --all-levels."
+        )
 
 
 if __name__ == "__main__":

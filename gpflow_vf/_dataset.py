@@ -87,6 +87,11 @@ class Dataset:
         levels = tuple(LevelData(table, scaling, t) for t, table in enumerate(tables))
         return Dataset(levels, scaling, columns)
 
+    def repeats_top_inputs(self, lowest: int) -> bool:
+        """Say whether another row, from level `lowest` up, has the inputs of a top-level row."""
+        *lower, top = self.levels[lowest:]
+        return len(top.distinct) < len(top) or any(np.isin(top.keys, d.keys).any() for d in lower)
+
     def appended(self, rows: Rows, t: int) -> "Dataset":
         """Add checked rows, in the user's units, to level t."""
         grown = LevelData(Table(*self.levels[t].table.parts, rows), self.scaling, t)

@@ -22,7 +22,10 @@ _MOST_REFERENCE_ROWS = 1000
 
 
 class Suggestion(NamedTuple):
-    """The runs to make, best first: inputs `X` [B, D] and levels `fidelities` [B]."""
+    """The runs to make, best first: inputs `X` [B, D] and levels `fidelities` [B].
+
+    The columns of `X` are in the model's order, that of level 0, even if the candidates' were not.
+    """
 
     X: np.ndarray
     fidelities: np.ndarray

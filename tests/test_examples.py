@@ -131,6 +131,17 @@ def test_script_reports_a_missing_file_without_a_traceback(tmp_path):
     assert result.stderr == f"low.csv: {os.strerror(2)}.\n"
 
 
+def test_cross_validation_can_hold_out_nested_rows(example, tmp_path, capsys):
+    files = write(tmp_path, *(as_csv(x=X, y=Y) for X, Y in forrester.sample([9, 8], nested=True)))
+    errors, notes = [], []
+    for options in ([], ["--all-levels"]):
+        example("cross_validate").main([*files, *options])
+        out = capsys.readouterr().out
+        errors += [float(line.split()[1]) for line in out.splitlines() if line.startswith("y ")]
+        notes.append("see --all-levels" in out)
+    assert errors[0] < errors[1] / 10 and notes == [True, False]
+
+
 def test_cross_validation_prints_the_pooled_error(example, tmp_path, capsys):
     low, (X, Y) = forrester.sample([20, 8])
     files = write(tmp_path, as_csv(y=low[1], x=low[0]), as_csv(x=X, y=Y))

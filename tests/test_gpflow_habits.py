@@ -263,3 +263,12 @@ def test_layout_helpers_round_trip():
     order = np.argsort(X[:, -1] == 0, kind="stable")  # the top level first
     for (A, a), (B, b) in zip(vf.split_levels(X[order], Y[order]), data, strict=True):
         assert_array_equal(np.c_[A, a], np.c_[B, b])
+
+
+def test_an_assigned_likelihood_is_used_or_refused():
+    model = vf.CoKrigingGPR(sample(), normalize=False)
+    model.likelihood = gpflow.likelihoods.Gaussian(0.5)
+    noise = model.predict_y(X_TEST)[1] - model.predict_f(X_TEST)[1]
+    np.testing.assert_allclose(noise, 0.5)
+    with pytest.raises(TypeError, match="must be Gaussian"):
+        model.likelihood = gpflow.likelihoods.StudentT()

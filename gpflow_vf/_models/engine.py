@@ -24,7 +24,7 @@ from .._tables import checked_rows
 from .._tree import snapshot
 from . import reporting
 from .factored import Factored, all_or_nothing
-from .nesting import nested
+from .nesting import nested, warn_of_mismatch
 
 _MOST_ROWS_FOR_DRAWS = 1000
 
@@ -69,7 +69,7 @@ class CoKriging(Factored):
 
     @property
     def noise_variances(self) -> np.ndarray:
-        """The noise variance [T, P] of each level and output, in the user's units."""
+        """A copy of the noise variance [T, P] of each level and output, in the user's units."""
         noise = np.array([level.noise_variance.numpy() for level in self.levels])
         return noise[:, None] * self._state.dataset.scaling.scale**2
 
@@ -150,24 +150,32 @@ class CoKriging(Factored):
         with all_or_nothing([self]):
             self._grow(dataset)
 
-    def leave_one_out(self) -> MeanAndVariance:
-        return self._leave_one_out(
-            None if self._blackbox is None else self._blackbox(self._top_inputs())
-        )
+    def leave_one_out(self, *, all_levels: bool = False) -> MeanAndVariance:
+        y_low = None if self._blackbox is None else self._blackbox(self._top_inputs())
+        return self._leave_one_out(y_low, all_levels)
 
     def _top_inputs(self) -> tf.Tensor:
         return tf.constant(self._state.dataset.levels[-1].table[:].X)
 
-    def _leave_one_out(self, y_low: tf.Tensor | None) -> MeanAndVariance:
-        chain, step, scaling = self._cached().chain, self._steps()[-1], self._state.dataset.scaling
-        if step.base is None:
-            y_low = None if y_low is None else scaling.outputs(y_low, 0)
+    def _leave_one_out(self, y_low: tf.Tensor | None, all_levels: bool) -> MeanAndVariance:
+        chain, step, dataset = self._cached().chain, self._steps()[-1], self._state.dataset
+        if y_low is not None:
+            y_low = dataset.scaling.outputs(y_low, 0)
+            warn_of_mismatch(
+                dataset, np.asarray(y_low), float(self.levels[0].noise_variance.numpy())
+            )
+        # A deterministic blackbox gives back the very row that level 0 would lose.
+        restored = (
+            y_low is not None and np.isfinite(y_low).all() and self.noise_models[0] == "shared"
+        )
+        if _checks.flag("all_levels", all_levels) and dataset.repeats_top_inputs(int(restored)):
+            mean, variance = leave_one_out.by_input(chain.process, self._plan(), self._steps, y_low)
+        elif step.base is None:
             mean, variance = leave_one_out.from_exact_block(chain, step.rows(), y_low)
         else:
             mean, variance = leave_one_out.from_nystrom_block(chain, step.streams[-1])
-        return scaling.shift[-1] + scaling.scale[-1] * mean, scaling.scale[-1] ** 2 * variance[
-            :, None
-        ]
+        shift, scale = dataset.scaling.shift[-1], dataset.scaling.scale[-1]
+        return shift + scale * mean, scale**2 * variance[:, None]
 
     def _averaged(self, seed: int, num_draws: int, prune: bool) -> Mixture:
         self._require_live("be averaged over hyperparameters")

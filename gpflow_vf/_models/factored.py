@@ -91,6 +91,19 @@ class Factored(Surrogate):
             self._set_base_points(i, Z)
         self._fill_base_points()
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "likelihood" or isinstance(value, _TopNoise):
+            super().__setattr__(name, value)
+        elif isinstance(value, gpflow.likelihoods.Gaussian) and isinstance(
+            value.variance, gpflow.Parameter
+        ):
+            self.likelihood.variance = value.variance
+        else:
+            raise TypeError(
+                "The likelihood must be Gaussian, with a constant variance; got "
+                f"{type(value).__name__}. For noise that differs between rows, pass known_noise."
+            )
+
     @property
     def executor(self) -> Executor | None:
         """Runs the Nystrom pass and the blackbox. It can be set, and is not saved or pickled."""
@@ -127,10 +140,11 @@ class Factored(Surrogate):
     def _plan(self) -> Plan:
         return self._state.options.plan(self._state.dataset, self.executor)
 
-    def _steps(self) -> list[Step]:
+    def _steps(self, plan: Plan | None = None) -> list[Step]:
+        plan = plan or self._plan()
         if self._state.options.joint:
-            return [self._plan().joint_step(self._base_points[0])]
-        return self._plan().layered_steps(self._base_points)
+            return [plan.joint_step(self._base_points[0])]
+        return plan.layered_steps(self._base_points)
 
     def _set_base_points(self, i: int, Z: np.ndarray | None) -> None:
         old = self._base_points[i]

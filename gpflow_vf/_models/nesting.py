@@ -1,10 +1,16 @@
 """Make a design nested by running the blackbox at the upper levels' inputs."""
 
+import warnings
+
 import numpy as np
 
 from .._blackbox import Blackbox, warn_of_gaps
 from .._dataset import Dataset, row_keys
 from .._tables import Rows
+
+# A blackbox is not level 0 if it is off by this share of that level's spread, beyond the noise.
+_MISMATCH = 0.3
+_NOISE_ALLOWANCE = 5.0  # standard deviations
 
 
 def missing_inputs(dataset: Dataset, X: np.ndarray) -> np.ndarray:
@@ -27,3 +33,21 @@ def nested(dataset: Dataset, blackbox: Blackbox, X: np.ndarray) -> Dataset:
     """Add to level 0 the blackbox's values at those of the inputs X [N, D] that it lacks."""
     X = missing_inputs(dataset, X)
     return with_low_rows(dataset, X, blackbox.evaluate(X))
+
+
+def warn_of_mismatch(dataset: Dataset, Y: np.ndarray, noise_variance: float) -> None:
+    """Warn if the blackbox's scaled values Y [N, P] at the top inputs contradict level 0."""
+    low, top = dataset.levels[0], dataset.levels[-1]
+    _, in_low, in_top = np.intersect1d(low.keys, top.keys, return_indices=True)
+    stored = low[in_low]
+    noise = np.sqrt(noise_variance + stored.noise)[:, None]
+    allowed = _MISMATCH * low.evenly(1000).Y.std(axis=0) + _NOISE_ALLOWANCE * noise
+    off = np.any(np.abs(Y[in_top] - stored.Y) > allowed, axis=1)
+    if off.any():
+        warnings.warn(
+            f"The blackbox is far from level 0's own value at {off.sum()} of the {len(off)} "
+            "top-level inputs that level 0 has too, so these errors do not describe predictions. "
+            "Check that it is the same solver, with the same units and order of columns.",
+            RuntimeWarning,
+            stacklevel=4,
+        )

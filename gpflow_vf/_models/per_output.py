@@ -132,10 +132,10 @@ class PerOutput(Surrogate):
             for p, model in enumerate(self.models):
                 model.update(X, Y[:, p], t, known_noise=noises[p])
 
-    def leave_one_out(self) -> MeanAndVariance:
+    def leave_one_out(self, *, all_levels: bool = False) -> MeanAndVariance:
         y = None if self._blackbox is None else self._blackbox(self.models[0]._top_inputs())
         parts = [
-            model._leave_one_out(None if y is None else y[:, p : p + 1])
+            model._leave_one_out(None if y is None else y[:, p : p + 1], all_levels)
             for p, model in enumerate(self.models)
         ]
         return tf.concat([mean for mean, _ in parts], 1), tf.concat([var for _, var in parts], 1)

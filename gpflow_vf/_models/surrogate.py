@@ -46,8 +46,15 @@ class Surrogate(Predictions, gpflow.models.GPModel, gpflow.models.InternalDataTr
         """
 
     @abc.abstractmethod
-    def leave_one_out(self) -> MeanAndVariance:
+    def leave_one_out(self, *, all_levels: bool = False) -> MeanAndVariance:
         """Predict each top-level row from all the other rows, with the present hyperparameters.
+
+        In a nested design those include the lower levels' rows at the same input. A new input has
+        none, so unless a blackbox supplies them, the errors can be far too small.
+
+        Args:
+            all_levels: leave out every row at that input, of any level. This is not in closed
+                form: it costs about one `update` per input.
 
         Returns:
             The mean [N, P] and the variance [N, P] of the observation, noise included.

@@ -1,11 +1,18 @@
-"""Predictions of each top-level row from all the others, in closed form and scaled units."""
+"""Predictions of each top-level row from the other rows, in scaled units."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
 import tensorflow as tf
 
 from .._checks import slices
 from .._linalg import round_off, whiten
+from .._process import Process
 from .._tables import Rows
 from .chain import Chain
+from .conditioning import Plan, Step, condition, recondition
+from .moments import moments
 from .nystrom import NystromBlock
 from .streaming import Basis, Stream, row_terms
 
@@ -56,3 +63,33 @@ def from_nystrom_block(chain: Chain, stream: Stream) -> tuple[tf.Tensor, tf.Tens
         means.append(rows.Y - error / (1 - leverage)[:, None])
         variances.append(1 / (weight * (1 - leverage)))
     return tf.concat(means, 0), tf.concat(variances, 0)
+
+
+def by_input(
+    process: Process, plan: Plan, steps_of: Callable[[Plan], list[Step]], y_low: tf.Tensor | None
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the mean [N, P] and variance [N], given only the rows at other inputs.
+
+    Most of level 0 is at no top-level input. It is factorised once, and extended for each input.
+    """
+    top = plan.dataset.levels[-1]
+    keys = [data.keys[used] for data, used in zip(plan.dataset.levels, plan.used, strict=True)]
+    apart = [~np.isin(own, top.keys) for own in keys]
+
+    def steps(more: list[np.ndarray]) -> list[Step]:
+        used = tuple(np.r_[i[a], i[~a & b]] for i, a, b in zip(plan.used, apart, more, strict=True))
+        found = steps_of(replace(plan, used=used))
+        return [step for step in found if any(len(stream.index) for stream in step.streams)]
+
+    first = steps(apart)[:1]
+    base, rows = condition(process, first, prune=True), top[:]
+    mean, variance = np.empty_like(rows.Y), np.empty(len(top))
+    for key in np.unique(top.keys):
+        chain = recondition(base, first, steps([own != key for own in keys]))
+        here = np.flatnonzero(top.keys == key)
+        y = None if y_low is None else tf.gather(y_low, here)
+        mean[here], variance[here] = moments(
+            chain, tf.constant(rows.X[here]), top.level, y, "diagonal"
+        )
+    noise = process.levels[-1].noise_variance + rows.noise
+    return tf.constant(mean), np.maximum(variance, 0.0) + noise
