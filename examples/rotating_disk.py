@@ -15,12 +15,13 @@ import gpflow_vf as vf
 from gpflow_vf.plotting import plot_leave_one_out, plot_slice
 from gpflow_vf.problems import disk
 
-# For your own problem, change this block. A solver maps inputs [N, D] to outputs [N, P].
+# For your own problem, change this block. A solver maps inputs [N, D] to outputs [N, P] or [N].
 cheap_solver, accurate_solver = disk.low_fidelity, disk.high_fidelity
 BOUNDS = np.array(disk.BOUNDS)  # [D, 2]
 INPUTS = [f"{name}, mm" for name in disk.INPUTS]
 OUTPUTS = ["Displacement, mm", "Stress, MPa"]
-CHEAP_RUNS, ACCURATE_RUNS = 300, 30
+CHEAP_RUNS, ACCURATE_RUNS = 300, 50
+PICTURE = "rotating_disk.png"
 
 
 def main(folder: Path) -> None:
@@ -28,7 +29,8 @@ def main(folder: Path) -> None:
     unit = qmc.LatinHypercube(len(BOUNDS), seed=0)
     X_high = qmc.scale(unit.random(ACCURATE_RUNS), *BOUNDS.T)
     X_low = np.vstack([X_high, qmc.scale(unit.random(CHEAP_RUNS - ACCURATE_RUNS), *BOUNDS.T)])
-    Y_low, Y_high = cheap_solver(X_low), accurate_solver(X_high)
+    Y_low = np.reshape(cheap_solver(X_low), (CHEAP_RUNS, len(OUTPUTS)))
+    Y_high = np.reshape(accurate_solver(X_high), (ACCURATE_RUNS, len(OUTPUTS)))
 
     # Each output gets its own hyperparameters. This model runs the cheap solver wherever it
     # predicts; if yours is too slow for that, use vf.per_output(vf.CoKrigingGPR, data).
@@ -36,28 +38,32 @@ def main(folder: Path) -> None:
     model = vf.per_output(vf.BlackboxCoKriging, data, cheap_solver)
     print(model.fit(), end="\n\n")
 
-    # Leave-one-out errors judge the model without more runs of the accurate solver.
-    left_out, _ = model.leave_one_out()
+    # Leave-one-out errors judge the model without more runs of the accurate solver. The cheap
+    # row goes too, as a new input has none unless the model runs the solver there.
+    left_out, _ = model.leave_one_out(all_levels=True)
     for p, name in enumerate(OUTPUTS):
         error, cheap_error = (
             vf.rrms(Y[:ACCURATE_RUNS, p], Y_high[:, p]) for Y in (left_out, Y_low)
         )
-        print(f"{name}: leave-one-out RRMS {error:.3f}; the cheap solver's is {cheap_error:.3f}")
+        print(f"{name}: leave-one-out RRMS {error:.2g}; the cheap solver's is {cheap_error:.2g}")
 
-    mean, variance = model.predict_y(BOUNDS.mean(axis=1)[None])
+    # Averaging over the hyperparameters keeps the intervals from being too narrow.
+    posterior = model.averaged_posterior()
+    mean, variance = posterior.predict_y(BOUNDS.mean(axis=1)[None])
     for name, value, sd in zip(OUTPUTS, mean[0], np.sqrt(variance[0]), strict=True):
         print(f"{name} at the centre of the box: {value:.4g} ± {1.96 * sd:.2g}")
 
     figure, axes = plt.subplots(
-        len(OUTPUTS), 2, figsize=(10, 7), layout="constrained", squeeze=False
+        len(OUTPUTS), 2, figsize=(11, 3.8 * len(OUTPUTS)), layout="constrained", squeeze=False
     )
     for p, (left, right) in enumerate(axes):
-        plot_leave_one_out(model, output=p, ax=left).set_title(OUTPUTS[p])
-        plot_slice(model, X_high[0], along=0, output=p, data_levels=[1], nearest=5, ax=right)
+        plot_leave_one_out(model, output=p, all_levels=True, ax=left).set_title(OUTPUTS[p])
+        for level in (0, 1):
+            plot_slice(posterior, X_high[0], 0, output=p, fidelity=level, nearest=0, ax=right)
         right.set(title="Slice through the first accurate run", xlabel=INPUTS[0], ylabel=OUTPUTS[p])
     folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / "rotating_disk.png", dpi=130)
-    print(f"Wrote {folder / 'rotating_disk.png'}")
+    figure.savefig(folder / PICTURE, dpi=130)
+    print(f"Wrote {folder / PICTURE}")
 
 
 if __name__ == "__main__":

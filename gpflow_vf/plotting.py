@@ -1,11 +1,15 @@
 """Plots of a fitted model. They need matplotlib, from the `plot` extra."""
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import rrms
+from . import _checks, rrms
+from ._dataset import row_keys
+from ._models.surrogate import Surrogate
+from ._posteriors.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,18 +19,19 @@ __all__ = ["plot_leave_one_out", "plot_slice"]
 _Z_95 = 1.959964
 # A row this close to a slice, as a share of the inputs' ranges, is on it.
 _ON_SLICE = 1e-6
+_MANY_ROWS = 100  # beyond these, markers shrink so as not to hide the curve
 
 
 def plot_slice(
     model: Any,
     point: Any = None,
-    along: int = 0,
+    along: int | str = 0,
     *,
-    output: int = 0,
+    output: int | str = 0,
     fidelity: int | None = None,
     bounds: tuple[float, float] | None = None,
     num_points: int = 200,
-    data_levels: Sequence[int] | None = None,
+    data_levels: int | Sequence[int] | None = None,
     nearest: int = 10,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -36,12 +41,14 @@ def plot_slice(
     inputs differ, so the curve need not pass through them.
 
     Args:
-        model: any model of this package. A blackbox is run at `num_points` inputs.
-        point: the slice passes through this input [D]; by default the centre of the data's box.
-        along: index of the input that varies.
-        output: index of the output column.
+        model: any model of this package, or a posterior such as `model.averaged_posterior()`. A
+            blackbox is run at `num_points` inputs.
+        point: the slice passes through this input [D]; by default the centre of the data's box. A
+            frame, series or dict is matched by name if the model's inputs have names.
+        along: index or name of the input that varies.
+        output: index or name of the output column.
         fidelity: the level to predict; by default the highest.
-        bounds: the ends of the slice; by default the data's range.
+        bounds: the two ends of the slice; by default the data's range.
         num_points: how many inputs to predict at.
         data_levels: the levels whose rows are shown; by default all.
         nearest: how many rows off the slice to show per level, the nearest first.
@@ -50,17 +57,20 @@ def plot_slice(
     Returns:
         The axes.
     """
-    data = model.level_data
-    inputs = np.vstack([X for X, _ in data])
+    data = _model_of(model).level_data
+    inputs, columns = np.vstack([X for X, _ in data]), model._columns
     lower, upper = inputs.min(axis=0), inputs.max(axis=0)
-    along = _index("along", along, len(lower))
-    output = _index("output", output, data[0][1].shape[1])
+    along = _index("along", along, len(lower), columns.input_names)
+    output = _index("output", output, columns.output_dim, columns.output_names)
     shown = range(len(data)) if data_levels is None else data_levels
+    shown = [shown] if isinstance(shown, int | np.integer) else shown
     shown = [_index("Each of data_levels", t, len(data)) for t in shown]
-    point = (lower + upper) / 2 if point is None else np.asarray(point, float).ravel()
+    point = (lower + upper) / 2 if point is None else _point(point, columns.input_names)
     if point.shape != lower.shape:
         raise ValueError(f"point needs one value for each of {len(lower)} inputs; got {point}.")
-    start, stop = (lower[along], upper[along]) if bounds is None else bounds
+    if bounds is not None and np.size(bounds) != 2:
+        raise ValueError(f"bounds needs (lower, upper) of the input that varies; got {bounds}.")
+    start, stop = (lower[along], upper[along]) if bounds is None else np.ravel(bounds)
     if not start < stop:
         raise ValueError(f"The slice from {start} to {stop} is empty. Give bounds=(lower, upper).")
     if nearest < 0 or num_points < 2:
@@ -73,10 +83,10 @@ def plot_slice(
     mean, margin = _mean_and_margin(model.predict_f(line, fidelity=fidelity), output)
     level = len(data) - 1 if fidelity is None else fidelity % len(data)
     colours = [f"C{len(data) - 1 - t}" for t in range(len(data))]  # the top level's comes first
-    ax.plot(x, mean, color=colours[level], label="mean")
-    ax.fill_between(
-        x, mean - margin, mean + margin, color=colours[level], alpha=0.2, lw=0, label="95% interval"
-    )
+    colour, of = colours[level], "" if fidelity is None else f" of level {level}"
+    ax.plot(x, mean, color=colour, label=f"mean{of}")
+    band = mean - margin, mean + margin
+    ax.fill_between(x, *band, color=colour, alpha=0.2, lw=0, label=f"95% interval{of}")
 
     spans = np.where(upper > lower, upper - lower, 1.0)
     for t in shown:
@@ -85,12 +95,21 @@ def plot_slice(
         offsets = np.delete((X[inside] - point) / spans, along, axis=1)
         rows = np.column_stack([X[inside, along], Y[inside, output]])
         _draw_rows(ax, rows, np.linalg.norm(offsets, axis=1), nearest, colours[t], f"level {t}")
-    ax.set(xlabel=f"input {along}", ylabel=f"output {output}")
-    ax.legend(fontsize="small")
+    names = [_name("input", d, columns.input_names) for d in range(len(point))]
+    ax.set(xlabel=names[along], ylabel=_name("output", output, columns.output_names))
+    # No-break spaces keep each name on a line with its value.
+    held = [f"{n} = {v:.4g}".replace(" ", "\xa0") for n, v in zip(names, point, strict=True)]
+    if len(held) > 1:
+        ax.set_title(textwrap.fill(", ".join(np.delete(held, along)), 70), fontsize="small")
+    # A second slice on the same axes draws the rows again.
+    entries = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
+    ax.legend(entries.values(), entries, fontsize="small")
     return ax
 
 
-def plot_leave_one_out(model: Any, *, output: int = 0, ax: "Axes | None" = None) -> "Axes":
+def plot_leave_one_out(
+    model: Any, *, output: int | str = 0, all_levels: bool = False, ax: "Axes | None" = None
+) -> "Axes":
     """Plot each top-level row's prediction from all the other rows against its value.
 
     The bars are 95% intervals, so about 19 in 20 should cross the diagonal. The hyperparameters
@@ -98,25 +117,58 @@ def plot_leave_one_out(model: Any, *, output: int = 0, ax: "Axes | None" = None)
 
     Args:
         model: any model of this package.
-        output: index of the output column.
+        output: index or name of the output column.
+        all_levels: as for `model.leave_one_out`. Set it for a nested design without a blackbox.
         ax: the axes to draw on; by default those of a new figure.
 
     Returns:
         The axes.
     """
-    Y = model.level_data[-1][1]
-    output = _index("output", output, Y.shape[1])
+    if _model_of(model) is not model:
+        raise TypeError("A posterior cannot leave rows out. Pass its model, posterior.model.")
+    Y, names = model.level_data[-1][1], model._columns.output_names
+    output = _index("output", output, Y.shape[1], names)
     ax = _axes(ax)
     observed = Y[:, output]
-    mean, margin = _mean_and_margin(model.leave_one_out(), output)
+    mean, margin = _mean_and_margin(model.leave_one_out(all_levels=all_levels), output)
     summary = f"{np.sum(np.abs(mean - observed) <= margin)} of {len(Y)} in their 95% intervals"
     if np.ptp(observed) > 0:
         summary = f"RRMS {rrms(mean, observed):.2g}; {summary}"
+    if not all_levels and model._blackbox is None and _is_nested(model.level_data):
+        summary += "\ngiven the lower levels' rows at the same input"
     ax.errorbar(observed, mean, yerr=margin, fmt="o", markersize=4, elinewidth=1, label=summary)
     ax.axline((observed[0], observed[0]), slope=1, color="0.6", lw=1, zorder=1)
     ax.set(xlabel="observed", ylabel="predicted from the other rows")
+    if names or Y.shape[1] > 1:
+        ax.set_title(_name("output", output, names))
     ax.legend(fontsize="small", loc="upper left")
     return ax
+
+
+def _model_of(source: Any) -> Surrogate:
+    model = source.model if isinstance(source, Posterior) else source
+    if not isinstance(model, Surrogate):
+        raise TypeError(f"model must be a model of gpflow_vf; got {type(source).__name__}.")
+    return model
+
+
+def _is_nested(data: list[tuple[np.ndarray, np.ndarray]]) -> bool:
+    *lower, top = (row_keys(X) for X, _ in data)
+    return any(np.isin(top, keys).any() for keys in lower)
+
+
+def _point(point: Any, names: _checks.Names) -> np.ndarray:
+    """Return the values [D] of an array, or of a frame, series or dict in the model's order."""
+    labelled = hasattr(point, "keys") and not hasattr(point, "columns")
+    by_name = {str(key): point[key] for key in list(point.keys())} if labelled else {}
+    if names is not None and set(by_name) == set(names):
+        point = [by_name[name] for name in names]
+    elif isinstance(point, Mapping) or (names is not None and set(by_name) & set(names)):
+        raise ValueError(
+            f"point has the names {list(by_name)}, but the model's inputs have "
+            f"{list(names) if names else 'none'}. Match them, or pass an array."
+        )
+    return _checks.numbers(point, "point", names).ravel()
 
 
 def _draw_rows(
@@ -128,7 +180,8 @@ def _draw_rows(
     x, y = rows.T
     on = distance <= _ON_SLICE
     if on.any():
-        ax.scatter(x[on], y[on], s=20, color=colour, zorder=3, label=label)
+        size, layer = (20, 3) if on.sum() <= _MANY_ROWS else (3, 1)
+        ax.scatter(x[on], y[on], s=size, color=colour, zorder=layer, label=label)
     off = np.flatnonzero(~on)[np.argsort(distance[~on])[:nearest]]
     if len(off):
         ax.scatter(
@@ -147,10 +200,17 @@ def _mean_and_margin(moments: tuple[Any, Any], output: int) -> tuple[np.ndarray,
     return mean, _Z_95 * np.sqrt(variance)
 
 
-def _index(name: str, value: int, count: int) -> int:
+def _index(what: str, value: Any, count: int, names: _checks.Names = None) -> int:
+    if isinstance(value, str) and names is not None and value in names:
+        return names.index(value)
     if not isinstance(value, int | np.integer) or not -count <= value < count:
-        raise ValueError(f"{name} must be an index from 0 to {count - 1}; got {value!r}.")
+        named = f", or one of {list(names)}" if names else ""
+        raise ValueError(f"{what} must be an index from 0 to {count - 1}{named}; got {value!r}.")
     return int(value) % count
+
+
+def _name(kind: str, index: int, names: _checks.Names) -> str:
+    return f"{kind} {index}" if names is None else names[index]
 
 
 def _axes(ax: "Axes | None") -> "Axes":

@@ -13,7 +13,7 @@ def test_the_example_beats_the_cheap_solver_and_draws_its_plot(tmp_path, monkeyp
     runpy.run_path(str(EXAMPLE), run_name="__main__")
     plt.close("all")
 
-    errors = re.findall(r"RRMS ([\d.]+); the cheap solver's is ([\d.]+)", capsys.readouterr().out)
+    errors = re.findall(r"RRMS (\S+); the cheap solver's is (\S+)", capsys.readouterr().out)
     assert len(errors) == 2
-    assert all(float(ours) < float(cheap) for ours, cheap in errors)
+    assert all(float(ours) < 0.8 * float(cheap) for ours, cheap in errors)
     assert plt.imread(tmp_path / "new" / "rotating_disk.png").std() > 0

@@ -3,6 +3,7 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -58,7 +59,7 @@ def test_slice_shows_the_mean_and_its_interval(build):
 def test_slice_defaults_to_the_middle_of_the_data_and_takes_a_level(model):
     inputs = np.vstack([X_LOW, X_HIGH])
     lower, upper = inputs.min(axis=0), inputs.max(axis=0)
-    x, y = drawn(plot_slice(model, fidelity=0, num_points=2))["mean"].get_data()
+    x, y = drawn(plot_slice(model, fidelity=0, num_points=2))["mean of level 0"].get_data()
     assert_allclose(x, [lower[0], upper[0]])
     X = np.column_stack([x, np.full(2, (lower[1] + upper[1]) / 2)])
     assert_allclose(y, model.predict_mean(X, fidelity=0)[:, 0])
@@ -94,6 +95,48 @@ def test_leave_one_out_shows_predictions_against_values(model):
     assert f"{np.sum(abs(mean - Y_HIGH[:, 1]) <= margin)} of 5" in bars.get_label()
 
 
+def test_a_posterior_has_a_slice_but_no_rows_to_leave_out():
+    model = vf.CoKrigingGPR(DATA)
+    posterior = model.posterior()
+    model.rho[0].assign(5.0)
+    x, y = drawn(plot_slice(posterior, [0, 5], num_points=3, data_levels=1))["mean"].get_data()
+    assert_allclose(y, posterior.predict_mean(np.c_[x, [5] * 3])[:, 0])
+    with pytest.raises(TypeError, match="Pass its model"):
+        plot_leave_one_out(posterior)
+
+
+@pytest.mark.parametrize("form", [dict, pd.Series, lambda point: pd.DataFrame([point])])
+def test_names_choose_the_slice_and_label_it(model, form):
+    frames = [
+        (pd.DataFrame(X, columns=["angle", "speed"]), pd.DataFrame(Y, columns=["lift", "drag"]))
+        for X, Y in DATA
+    ]
+    named = vf.CoKrigingGPR(frames)
+    ax = plot_slice(named, form({"speed": 5, "angle": 0.3}), "speed", output="drag")
+    expected = drawn(plot_slice(model, [0.3, 5], 1, output=1))["mean"].get_xydata()
+    assert_allclose(drawn(ax)["mean"].get_xydata(), expected)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("speed", "drag")
+    assert ax.get_title().split() == ["angle", "=", "0.3"]
+    assert plot_leave_one_out(named, output="drag").get_title() == "drag"
+    with pytest.raises(ValueError, match="'sped'"):
+        plot_slice(named, form({"sped": 5, "angle": 0.3}))
+
+
+def test_two_levels_on_one_axes_are_each_named_once(model):
+    ax = plot_slice(model, fidelity=1, ax=plot_slice(model, fidelity=0))
+    labels = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert len(set(labels)) == len(labels) == 6
+
+
+def test_leave_one_out_says_when_lower_rows_stay_in(model):
+    X = np.vstack([X_LOW, X_HIGH])
+    nested = vf.CoKrigingGPR([(X, solver(X)), DATA[1]])
+    plots = [(model, False), (nested, False), (nested, True)]
+    bars = [plot_leave_one_out(m, all_levels=flag).containers[0] for m, flag in plots]
+    assert ["given the lower" in bar.get_label() for bar in bars] == [False, True, False]
+    assert_allclose(bars[2].lines[0].get_ydata(), nested.leave_one_out(all_levels=True)[0][:, 0])
+
+
 @pytest.mark.parametrize("plot", [plot_slice, plot_leave_one_out])
 def test_plots_use_the_given_axes_and_leave_the_style_alone(model, plot):
     _, ax = plt.subplots()
@@ -111,6 +154,8 @@ def test_plots_use_the_given_axes_and_leave_the_style_alone(model, plot):
         ({"data_levels": [2]}, "data_levels must be an index"),
         ({"point": [1, 2, 3]}, "each of 2 inputs"),
         ({"bounds": (1, 1)}, "is empty"),
+        ({"bounds": [[0, 1], [0, 10]]}, "of the input that varies"),
+        ({"point": {"a": 1, "b": 2}}, "inputs have none"),
         ({"nearest": -1}, "at least 0"),
     ],
 )
