@@ -147,8 +147,9 @@ import gpflow_vf as vf
 from gpflow_vf.problems import forrester
 data, X = forrester.sample([20, 6]), tf.constant([[0.3], [0.6]], tf.float64)
 for executor in (None, ThreadPoolExecutor(2)):
-    inner = vf.CoKrigingGPR(data[:1])
-    outer = vf.BlackboxCoKriging(data, inner.predict_mean, executor=executor).posterior()
+    inner = vf.NystromCoKriging(data[:1], 8)
+    model = vf.BlackboxCoKriging(data, inner.predict_mean, nest=False, executor=executor)
+    outer = model.posterior()
     print(np.allclose(tf.function(outer.predict_mean)(X), outer.predict_mean(X)))
 """
     result = subprocess.run(

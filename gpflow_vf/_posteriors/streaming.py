@@ -119,7 +119,7 @@ def _bounded_map(
 
 
 def _task_sums(basis: Basis, t: int, extra: tf.Tensor | None, size: int, shard: Rows) -> Sums:
-    terms = Traced(row_terms, basis, t, extra)
+    terms = Traced(row_terms, basis, t, extra, optional=True)
     L = np.asarray(basis.L)
     gram, rest = np.zeros(L.shape, order="F"), Sums(*[0.0] * 6)
     for chunk in slices(len(shard.X), size):
