@@ -1,5 +1,6 @@
 """The map between the user's units and the model's."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,8 @@ from ._tables import Rows, Table
 # unless the two differ so much that their units must.
 _FEW_ROWS = 3
 _OTHER_UNITS = 30.0
+# Output columns cannot share rho if their growth from one level to the next differs this much.
+_UNLIKE_GROWTH = 20.0
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Scaling:
         """Return the scaling to the unit cube and to standardised outputs."""
         low, high = input_range(tables)
         shift, spread = map(np.array, zip(*map(_output_moments, tables), strict=True))
+        _warn_of_mixed_units(spread, [len(table) for table in tables])
         column = np.select(
             [spread[0] > 0, spread.max(axis=0) > 0, shift[0] != 0],
             [spread[0], spread.max(axis=0), np.abs(shift[0])],
@@ -60,9 +64,7 @@ class Scaling:
             )
             borrow = factor == 0 or (len(tables[t]) <= _FEW_ROWS and alike)
             factors.append(factors[-1] if borrow else factor)
-        # An input that differs only by round-off, as 0.1 + 0.2 does from 0.3, is constant.
-        constant = high - low <= 4 * EPS * np.abs(low)
-        span = np.where(constant, np.maximum(np.abs(low), 1.0), high - low)
+        span = np.where(is_round_off(high - low, low), np.maximum(np.abs(low), 1.0), high - low)
         return Scaling(low, 1 / span, shift, np.outer(factors, column), True)
 
     def unit(self, level: int) -> float:
@@ -85,11 +87,33 @@ class Scaling:
         return Rows(self.inputs(rows.X), self.outputs(rows.Y, level), noise)
 
 
+def is_round_off(spread: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """Say which columns are constant, but for what sets 0.1 + 0.2 apart from 0.3."""
+    return spread <= 4 * EPS * np.abs(value)
+
+
 def input_range(tables: Sequence[Table]) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and greatest value [D] of each input."""
     chunks = (table[rows].X for table in tables for rows in slices(len(table)))
     extremes = np.array([(X.min(axis=0), X.max(axis=0)) for X in chunks])
     return extremes[:, 0].min(axis=0), extremes[:, 1].max(axis=0)
+
+
+def _warn_of_mixed_units(spread: np.ndarray, rows: Sequence[int]) -> None:
+    """Warn if the outputs' spreads [T, P] change between levels by very different factors."""
+    for t in range(1, len(rows)):
+        varies = np.flatnonzero((spread[t] > 0) & (spread[t - 1] > 0))
+        if len(varies) < 2 or min(rows[t - 1 : t + 1]) <= _FEW_ROWS:
+            continue
+        growth = spread[t, varies] / spread[t - 1, varies]
+        if growth.max() > _UNLIKE_GROWTH * growth.min():
+            warnings.warn(
+                f"From level {t - 1} to level {t}, the spread of output {varies[growth.argmax()]} "
+                f"changes by a factor of {growth.max():.2g}, but that of output "
+                f"{varies[growth.argmin()]} by {growth.min():.2g}. All outputs share one rho, so "
+                "this can spoil every one. Give the levels the same units, or use per_output.",
+                stacklevel=6,
+            )
 
 
 def _output_moments(table: Table) -> tuple[np.ndarray, np.ndarray]:
@@ -98,4 +122,4 @@ def _output_moments(table: Table) -> tuple[np.ndarray, np.ndarray]:
     mean = first + sum((table[s].Y - first).sum(axis=0) for s in slices(len(table))) / len(table)
     squares = sum(((table[s].Y - mean) ** 2).sum(axis=0) for s in slices(len(table)))
     spread = np.sqrt(squares / len(table))
-    return mean, np.where(spread > 4 * EPS * np.abs(mean), spread, 0.0)
+    return mean, np.where(is_round_off(spread, mean), 0.0, spread)

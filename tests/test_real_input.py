@@ -170,7 +170,7 @@ def test_a_constant_input():
         return np.c_[X, np.where(X[:, 0] < X[:, 1], 0.1 + 0.2, 0.3)]  # equal but for round-off
 
     model = fit("exact", [(widened(X), Y) for X, Y in DATA])
-    assert_like_clean("exact", model.predict_f(np.c_[X_TEST, np.full(25, 0.3 + 1e-12)])[0])
+    assert_like_clean("exact", model.predict_f(np.c_[X_TEST, np.full(25, 0.3 + 1e-6)])[0])
 
 
 @pytest.mark.parametrize(("kind", "value"), [("exact", 7e8), ("nystrom", 0.0), ("blackbox", 0.0)])

@@ -13,6 +13,7 @@ from .._fitting import priors as default_priors
 from .._fitting import roles
 from .._fitting.priors import Sizes
 from .._process import Level
+from .._scaling import is_round_off
 
 _ROWS_FOR_SIZES = 10_000
 _START_NOISE = 1e-4  # as a share of the outputs' variance
@@ -23,7 +24,9 @@ _STANDARD_DEVIATIONS_PER_SPAN = 4.0
 def data_sizes(dataset: Dataset, nonlinear: list[bool]) -> list[Sizes]:
     """Measure each level's data in scaled units."""
     samples = [level.evenly(_ROWS_FOR_SIZES) for level in dataset.levels]
-    spans = np.ptp(np.vstack([rows.X for rows in samples]), axis=0)
+    X, scaling = np.vstack([rows.X for rows in samples]), dataset.scaling
+    spans = np.ptp(X, axis=0)
+    spans[is_round_off(spans, X[0] + scaling.origin * scaling.gain)] = 0.0
     sizes: list[Sizes] = []
     for t, rows in enumerate(samples):
         variance = float(rows.Y.var(axis=0).mean()) if np.ptp(rows.Y, axis=0).any() else 0.0
