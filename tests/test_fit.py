@@ -1,5 +1,7 @@
 """The staged MAP fit, its priors and its report."""
 
+import warnings
+
 import gpflow
 import numpy as np
 import pytest
@@ -30,6 +32,11 @@ def noisy_levels(seed=0, sd=(0.1, 0.05), rows=(60, 25)):
     high = 1.5 * low + np.cos(3 * X[:, 1])
     pairs = zip((low, high), sd, rows, strict=True)
     return [(X[:n], (Y + s * rng.standard_normal(len(X)))[:n]) for Y, s, n in pairs]
+
+
+def full_grid(*shape):
+    axes = np.meshgrid(*(np.linspace(0, 1, n) for n in shape), indexing="ij")
+    return np.stack(axes, -1).reshape(-1, len(shape))
 
 
 def gain_from_scipy(model):
@@ -74,14 +81,62 @@ def test_the_search_has_the_leave_one_out_error_of_its_kernel():
     model = vf.CoKrigingGPR(data, kernels=[kernel], noise_variances=[0.01], normalize=False)
     moves = search.Search(model.levels[0], model._sizes()[0], [])
     sample = conditional.Sample.of(Chain(model._live()), model._state.dataset.levels[0][:], 0)
-    error, in_round_off = moves.loss(sample).leave_one_out(moves.coordinates.read())
+    loss, z = moves.loss(sample), moves.coordinates.read()
     K = 2 * np.exp(-((X[:, None] - X) ** 2).sum(axis=2) / 0.32) + 0.01 * np.eye(15)
     errors = [
         y[i] - K[i, rest] @ np.linalg.solve(K[np.ix_(rest, rest)], y[rest])
         for i, rest in enumerate(~np.eye(15, dtype=bool))
     ]
-    assert error == pytest.approx(np.mean(np.square(errors)), rel=1e-8)
-    assert in_round_off < 1e-10
+    np.testing.assert_allclose(loss.leave_one_out(z).squares, np.square(errors), rtol=1e-8)
+    np.testing.assert_allclose(loss.leave_one_out(z).precision, np.diag(np.linalg.inv(K)))
+    last = K[11:, 11:] - K[11:, :11] @ np.linalg.solve(K[:11, :11], K[:11, 11:])
+    assert loss.last_variance(z, 4) == pytest.approx(np.diag(last).mean())
+
+
+@pytest.mark.parametrize(("dense", "decimals"), [(17, 16), (80, 16), (150, 6)])
+@pytest.mark.parametrize(("levels", "base_points"), [(1, 1000), (2, 1000), (1, 80)])
+def test_a_finer_sweep_of_one_input_does_not_spoil_the_other(dense, decimals, levels, base_points):
+    def f(X):
+        return np.exp(X[:, 0]) * np.sin(3 * X[:, 1])
+
+    grid = full_grid(dense, 5)
+    X_low, X = np.random.default_rng(0).random((2, 150, 2))
+    data = [(X_low, f(X_low[:, ::-1])), (grid, f(grid).round(decimals))][-levels:]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The levels look swapped")
+        model = fitted(vf.NystromCoKriging(data, base_points))
+    # Five by five rows give 0.0007; the optimum of the likelihood here gives 0.02 to 1.
+    assert vf.rrms(model.predict_mean(X), f(X)) < 0.002
+
+
+@pytest.mark.parametrize("shape", [(20, 6, 5), (350, 2), (7, 7, 7)])
+def test_a_grid_at_the_edge_of_positive_definiteness_is_fitted(shape):
+    grid = full_grid(*shape)
+    model = fitted(vf.CoKrigingGPR([(grid, grid.sum(axis=1))]), seed=1)
+    X = np.random.default_rng(0).random((100, len(shape)))
+    assert vf.rrms(model.predict_mean(X), X.sum(axis=1)) < 0.1
+
+
+@pytest.mark.parametrize(("rows", "bad_level", "size"), [(60, 0, 0.3), (400, 0, 1e3), (60, 1, 5)])
+def test_the_report_names_a_failed_run(rows, bad_level, size):
+    data = currin.sample([rows, 30])
+    assert [level.suspect_row for level in vf.CoKrigingGPR(data).fit().levels] == [None, None]
+    data[bad_level][1][17] += size * data[bad_level][1].std()
+    report = vf.CoKrigingGPR(data).fit()
+    assert report.levels[bad_level].suspect_row == 17
+    assert f"level {bad_level}: row 17" in str(report)
+
+
+def test_outputs_whose_units_change_unequally_are_reported():
+    (X0, Y0), (X1, Y1) = currin.sample([30, 8])
+    with pytest.warns(
+        UserWarning, match="output 1 changes by a factor of .* use per_output"
+    ) as log:
+        vf.CoKrigingGPR([(X0, Y0 * [1, 0.01]), (X1, Y1 * [1, 1])])
+    assert log[0].filename == __file__
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        vf.CoKrigingGPR([(X0, Y0 * [1, 0.01]), (X1, Y1 * [1e3, 10])])
 
 
 def test_base_points_leave_the_long_lengthscales_of_a_subsample():

@@ -84,6 +84,13 @@ class PeakAndTails(_Prior):
         return tfd.Mixture(tfd.Categorical(tf.zeros(2, tf.float64)), halves).sample(n, seed)
 
 
+class PeakAndSlab(PeakAndTails):
+    """The same with a normal in place of the t. Files from earlier releases name it."""
+
+    def _others(self) -> tfp.distributions.Distribution:
+        return tfd.Normal(np.float64(0), self.slab)
+
+
 ARGUMENTS: dict[type, tuple[str, ...]] = {
     LogScalePrior: ("centre", "factor", "spread"),
     PeakAndTails: ("peak", "width", "slab"),

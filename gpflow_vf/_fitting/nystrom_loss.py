@@ -53,6 +53,13 @@ class NystromLoss:
         self._last = (z.copy(), basis, sums(basis, self._stream))
         return self._last[1:]
 
+    @property
+    def unexplained(self) -> float:
+        """The mean variance that the base points missed in the latest pass over the rows."""
+        return (
+            np.inf if self._last is None else float(self._last[2].unexplained / self._last[2].count)
+        )
+
     def value(self, z: np.ndarray) -> Value:
         """Evaluate at z."""
         level, log_prior = self._decoder(tf.constant(z))

@@ -20,6 +20,13 @@ class Value(NamedTuple):
     floor: float
 
 
+class LeftOut(NamedTuple):
+    """Each row's squared error [N] given the others, averaged over outputs, and precision [N]."""
+
+    squares: np.ndarray
+    precision: np.ndarray
+
+
 REJECTED = Value(np.inf, np.nan, np.nan)
 
 
@@ -44,7 +51,7 @@ class ExactLoss:
         np.copyto(self._work, K)
         L, slope = _linalg.try_factor(self._work), np.zeros_like(z)
         if L is None:
-            return REJECTED, slope
+            return REJECTED._replace(floor=floor), slope
         density, alpha = _linalg.density_from_factor(L, R)
         if not np.isfinite(density + log_prior):
             return REJECTED, slope
@@ -57,18 +64,25 @@ class ExactLoss:
         return self._evaluate(z, differentiate=False)[0]
 
     @np.errstate(all="ignore")
-    def leave_one_out(self, z: np.ndarray) -> tuple[float, float]:
-        """Return the mean square leave-one-out error, and how many directions of K are round-off.
+    def _factor(self, z: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+        K, R, *_ = self._source.terms(z)
+        np.copyto(self._work, K)
+        return _linalg.try_factor(self._work), R
 
-        An eigenvalue counts by the share of it that is the noise floor.
-        """
-        K, R, floor, *_ = self._source.terms(z)
-        L = _linalg.try_factor(K.copy())
+    def leave_one_out(self, z: np.ndarray) -> LeftOut:
+        """Predict each row from the others; a failed factorisation gives infinite errors."""
+        L, R = self._factor(z)
         if L is None:
-            return np.inf, np.nan
+            return LeftOut(np.full(len(R), np.inf), np.full(len(R), np.nan))
         alpha = _linalg.density_from_factor(L, R)[1]
-        precision = np.sum(lapack.dtrtri(L.T, lower=False)[0] ** 2, axis=1)
-        return float(np.mean((alpha / precision[:, None]) ** 2)), floor * float(precision.sum())
+        inverse = lapack.dtrtri(L.T, lower=False, overwrite_c=True)[0]
+        precision = np.einsum("ij,ij->i", inverse, inverse)
+        return LeftOut(np.mean(alpha**2, axis=1) / precision**2, precision)
+
+    def last_variance(self, z: np.ndarray, rows: int) -> float:
+        """Return the mean variance of the sample's last `rows` rows given the others, or NaN."""
+        L, _ = self._factor(z)
+        return np.nan if L is None else float(np.sum(L[-rows:, -rows:] ** 2)) / rows
 
     def with_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the loss and its gradient; a failed factorisation gives an infinite loss."""

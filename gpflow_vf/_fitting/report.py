@@ -20,6 +20,8 @@ class LevelReport:
         seconds: spent on this level.
         base_points: how many, or None if the level is exact.
         unexplained_variance: share of the outputs' variance that the base points miss, or None.
+        suspect_row: a row, counted from 0, that the others contradict so strongly that it alone
+            accounts for most of the misfit; or None. A Nystrom level checks its subsample only.
     """
 
     level: int
@@ -32,6 +34,7 @@ class LevelReport:
     seconds: float
     base_points: int | None = None
     unexplained_variance: float | None = None
+    suspect_row: int | None = None
 
     def _cells(self) -> list[str]:
         low, high = np.sqrt([self.noise_variance.min(), self.noise_variance.max()])
@@ -81,6 +84,12 @@ class FitReport:
             f"{100 * level.unexplained_variance:.2g}% of the variance unexplained"
             for level in self.levels
             if level.unexplained_variance is not None
+        ]
+        lines += [
+            f"level {level.level}: row {level.suspect_row}, counting from 0, is far from what the "
+            "others predict. If that run failed, drop it: one bad row can spoil the whole fit."
+            for level in self.levels
+            if level.suspect_row is not None
         ]
         lines.append(
             f"log marginal likelihood {self.log_marginal_likelihood:.6g}, {self.seconds:.1f} s"

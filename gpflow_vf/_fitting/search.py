@@ -18,15 +18,11 @@ from .priors import Sizes, is_default
 _STARTS = ((10, 1e-10), (3, 1e-8), (3, 1e-3), (1, 1e-6), (1, 1e-1), (0.3, 1e-4), (0.1, 1e-2))
 _START_JITTER = 0.3
 _RACE = ((None, 15), (3, 60))  # how many starts go on, and for how many evaluations
-_SCAN_STEP = np.log(2) / 2
+SCAN_STEP = np.log(2) / 2
 _SCAN_PATIENCE = 2  # steps without a gain after which a scan gives up a direction
 _SCAN_MOST_STEPS = 10
 _DETAIL_NOISE = 1e-6
-# A fit is limited by round-off if its noise is within this factor of the floor, and the floor
-# makes up this much of the covariance's eigenvalues. More steps would inflate the error bars.
-_NOISE_AT_FLOOR = 10.0
-_DIRECTIONS_IN_ROUND_OFF = 0.5
-_FLATTEN_STEPS = 6
+_NOISE_RAISES = 8
 
 
 class Evaluable(Protocol):
@@ -59,14 +55,14 @@ class Search:
         found = roles.lengthscales(level.kernel, sizes.spans)
         free = {id(p): (p, typical) for p, typical, _ in found if len(at.of(p, logarithms=True))}
         common = level.common_lengthscales
-        self._lengthscales = at.of(*(p for p, _ in free.values()), *common, logarithms=True)
+        self.lengthscales = at.of(*(p for p, _ in free.values()), *common, logarithms=True)
         typical = [*(np.ravel(value) for _, value in free.values()), np.ones(len(at.of(*common)))]
         self._typical = np.log(np.concatenate(typical))
         variances = roles.variances(level.kernel)
-        self._has_default_priors = all(map(is_default, roles.parameters(level.kernel)))
+        self.has_default_priors = all(map(is_default, roles.parameters(level.kernel)))
         self.variances = at.of(*variances, logarithms=True)
         self.noise = at.of(level.noise_variance, logarithms=True)
-        self._can_rescale = bool(variances) and all(
+        self.can_rescale = bool(variances) and all(
             len(at.of(p, logarithms=True)) for p in variances
         )
 
@@ -89,7 +85,24 @@ class Search:
                 guide.count / loss.count
             )
         usual = 1 + loss.count / 10
-        return minimise(loss.with_gradient, z, self.groups, usual, tolerance, evaluations, frame)
+        best = minimise(loss.with_gradient, z, self.groups, usual, tolerance, evaluations, frame)
+        if np.isfinite(best.loss):
+            return best
+        z = self.factorisable(loss, z)
+        return minimise(loss.with_gradient, z, self.groups, usual, tolerance, evaluations)
+
+    def factorisable(self, loss: ExactLoss, z: np.ndarray) -> np.ndarray:
+        """Raise the noise until the covariance has a Cholesky factor, if a little more will do.
+
+        Near the floor that is a matter of luck, which even rescaling the variance can change.
+        """
+        z = z.copy()
+        for _ in range(_NOISE_RAISES if len(self.noise) else 0):
+            value = loss.value(z)
+            if np.isfinite(value.loss) or not 0 < value.floor < np.inf:
+                break
+            z[self.noise] = np.logaddexp(z[self.noise], np.log(value.floor)) + np.log(3)
+        return z
 
     def race(self, loss: ExactLoss, starts: list[np.ndarray], final: bool) -> Optimum:
         """Descend a little from all starts, and further from the leaders."""
@@ -108,14 +121,14 @@ class Search:
         starts = [present]
         for factor, noise in _STARTS:
             z = present.copy()
-            jitter = _START_JITTER * rng.standard_normal(len(self._lengthscales))
-            z[self._lengthscales] = self._typical + np.log(factor) + jitter
+            jitter = _START_JITTER * rng.standard_normal(len(self.lengthscales))
+            z[self.lengthscales] = self._typical + np.log(factor) + jitter
             z[self.variances] = np.log(self.sizes.variance / max(len(self.variances), 1))
             z[self.noise] = np.log(noise * self.sizes.variance)
-            starts.append(self._profiled(loss, self._regressed(loss, z))[1])
+            starts.append(self.profiled(loss, self.regressed(loss, z))[1])
         return starts
 
-    def _regressed(self, loss: ExactLoss, z: np.ndarray) -> np.ndarray:
+    def regressed(self, loss: ExactLoss, z: np.ndarray) -> np.ndarray:
         """Move rho and the mean to their best values for the kernel at z, by a Newton step.
 
         Under a smooth kernel only a narrow range of rho leaves a smooth difference, and descent
@@ -141,7 +154,7 @@ class Search:
     def isotropic(self, z: np.ndarray) -> np.ndarray:
         """Return z with the typical lengthscales, forgetting which inputs seemed to matter."""
         z = z.copy()
-        z[self._lengthscales] = self._typical
+        z[self.lengthscales] = self._typical
         return z
 
     def scan(
@@ -153,17 +166,17 @@ class Search:
         A `patient` scan does not give up on shorter lengthscales before it reaches typical ones.
         """
         best = origin = self._best_noise(loss, start, noise_step, (-1, 1))
-        for step in (-_SCAN_STEP, _SCAN_STEP) if len(self._lengthscales) else ():
+        for step in (-SCAN_STEP, SCAN_STEP) if len(self.lengthscales) else ():
             if best is not origin:
                 break
             z, failures = origin[1], 0
             for _ in range(_SCAN_MOST_STEPS):
                 z = z.copy()
-                z[self._lengthscales] += step
+                z[self.lengthscales] += step
                 # Shorter lengthscales explain more, and so leave less noise.
                 value, z = self._best_noise(loss, z, noise_step, (np.sign(step),))
                 best, failures = ((value, z), 0) if value < best[0] else (best, failures + 1)
-                if patient and step < 0 and np.all(z[self._lengthscales] > self._typical):
+                if patient and step < 0 and np.all(z[self.lengthscales] > self._typical):
                     failures = 0
                 if failures > (_SCAN_PATIENCE if step < 0 else 0):
                     break
@@ -173,9 +186,9 @@ class Search:
         self, loss: Evaluable, best: tuple[float, np.ndarray], noise_step: float
     ) -> tuple[float, np.ndarray]:
         """Improve on the result of a scan by half a step, for a loss that descent cannot polish."""
-        for step in (_SCAN_STEP / 2, -_SCAN_STEP / 2) if len(self._lengthscales) else ():
+        for step in (SCAN_STEP / 2, -SCAN_STEP / 2) if len(self.lengthscales) else ():
             z = best[1].copy()
-            z[self._lengthscales] += step
+            z[self.lengthscales] += step
             trial = self._best_noise(loss, z, noise_step, (-1, 1))
             if trial[0] < best[0]:
                 return trial
@@ -188,47 +201,22 @@ class Search:
 
         A ripple on a smooth trend has its optimum far from the trend's, with no slope between them.
         """
-        if not (len(self._lengthscales) and len(self.noise) and len(self.variances)):
+        if not (len(self.lengthscales) and len(self.noise) and len(self.variances)):
             return np.inf, start
         inputs = max(np.count_nonzero(self.sizes.spans), 1)
         spacing = rows ** (-1 / inputs) / roles.typical_lengthscales(np.ones(inputs))[0]
         z, tried = start.copy(), []
         z[self.variances] = np.log(self.sizes.variance)
         z[self.noise] = np.log(_DETAIL_NOISE * self.sizes.variance)
-        for log_factor in np.arange(np.log(spacing), 0, _SCAN_STEP):
-            z[self._lengthscales] = self._typical + log_factor
-            tried.append(self._profiled(loss, z.copy())[:2])
+        for log_factor in np.arange(np.log(spacing), 0, SCAN_STEP):
+            z[self.lengthscales] = self._typical + log_factor
+            tried.append(self.profiled(loss, z.copy())[:2])
         return min(tried, key=lambda pair: pair[0], default=(np.inf, start))
-
-    def flatten(self, loss: ExactLoss, z: np.ndarray) -> np.ndarray:
-        """Where round-off holds the lengthscales back, lengthen them by leave-one-out error.
-
-        On exact, very smooth rows the noise sits on its floor. That floor grows with the variance,
-        and so with the lengthscales: the likelihood then prefers short ones for a reason that is
-        not in the data. A user's own priors, or none, get the plain optimum.
-        """
-        movable = len(self._lengthscales) and len(self.noise) and self._can_rescale
-        if not (movable and self._has_default_priors):
-            return z
-        least, in_round_off = loss.leave_one_out(z)
-        noiseless = np.exp(z[self.noise]) < _NOISE_AT_FLOOR * loss.value(z).floor
-        if not (noiseless and in_round_off > _DIRECTIONS_IN_ROUND_OFF):
-            return z
-        best = z
-        for _ in range(_FLATTEN_STEPS):
-            z = z.copy()
-            z[self._lengthscales] += _SCAN_STEP
-            z = self._regressed(loss, self._profiled(loss, z)[1])
-            z = self._profiled(loss, z)[1]
-            error = loss.leave_one_out(z)[0]
-            if error < least:
-                least, best = error, z
-        return best
 
     def _best_noise(
         self, loss: Evaluable, z: np.ndarray, step: float, directions: Sequence[int]
     ) -> tuple[float, np.ndarray]:
-        best, z, floor = self._profiled(loss, z)
+        best, z, floor = self.profiled(loss, z)
         if not len(self.noise):
             return best, z
         for direction in directions:
@@ -236,7 +224,7 @@ class Search:
             while direction > 0 or z[self.noise] > floor:
                 trial = z.copy()
                 trial[self.noise] = np.fmax(z[self.noise], floor) + direction * np.log(step)
-                value, trial, trial_floor = self._profiled(loss, trial)
+                value, trial, trial_floor = self.profiled(loss, trial)
                 if not value < best - 0.1:
                     break
                 best, z, floor, moved = value, trial, trial_floor, True
@@ -244,11 +232,11 @@ class Search:
                 break
         return best, z
 
-    def _profiled(self, loss: Evaluable, z: np.ndarray) -> tuple[float, np.ndarray, float]:
+    def profiled(self, loss: Evaluable, z: np.ndarray) -> tuple[float, np.ndarray, float]:
         """Scale signal and noise by their best common factor; return loss, z and the log floor."""
         value = loss.value(z)
         factor = value.quadratic / loss.count
-        if not (self._can_rescale and 0 < factor < np.inf):
+        if not (self.can_rescale and 0 < factor < np.inf):
             return value.loss, z, np.log(value.floor)
         scaled = z.copy()
         scaled[self.variances] += np.log(factor)

@@ -1,5 +1,6 @@
 """The paper's fit: one level after another, each given the posterior of those below."""
 
+import functools
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,17 +15,18 @@ from .._posteriors.chain import Chain
 from .._posteriors.conditioning import Plan, advance
 from .._process import Level
 from .._tree import snapshot
-from . import roles
+from . import roles, round_off
 from .conditional import Sample
 from .descent import Optimum
 from .nystrom_loss import NystromLoss
-from .objective import ExactLoss
+from .objective import ExactLoss, LeftOut
 from .priors import Sizes
 from .search import Search
 
 # Many starts are tried on a sample this small; it then grows by at most this factor at a time.
 _FIRST_ROWS = 200
 _GROWTH = 3.0
+_ONE_STAGE = 300  # up to this many rows are not worth a second stage
 # An approximated level is fitted exactly on as many rows as it has base points, within these
 # limits, and then scanned through its base points on a few times as many.
 _SUBSAMPLE_LIMITS = (1000, 2000)
@@ -32,14 +34,27 @@ _SCANNED_ROWS_PER_BASE_POINT = 5
 _TOLERANCE_PER_VALUE = 2e-4  # nats, at the last stage; ten times that before
 # Nats by which independent noise must beat shared noise.
 _EVIDENCE_FOR_INDEPENDENT = 2.0
+# Fewer standard deviations than this happen by chance, however few the rows.
+_SUSPECT_DEVIATIONS = 3.5
 
 
 def sample_sizes(rows: int) -> list[int]:
     """Return the growing sample sizes that end at `rows`."""
-    if rows <= 1.5 * _FIRST_ROWS:
+    if rows <= _ONE_STAGE:
         return [rows]
     stages = int(np.ceil(np.log(rows / _FIRST_ROWS) / np.log(_GROWTH)))
     return [round(size) for size in np.geomspace(_FIRST_ROWS, rows, stages + 1)]
+
+
+def _evaluations(rows: int) -> int:
+    return 100 if rows < 2000 else 30
+
+
+def _suspect(left_out: LeftOut, rows: np.ndarray) -> int | None:
+    """Return the one of `rows` that on its own accounts for most of the misfit, if there is one."""
+    surprise = left_out.squares * left_out.precision  # about 1 for each row of a sound fit
+    stands_out = surprise.max() > max(len(rows) / 2, _SUSPECT_DEVIATIONS**2)
+    return int(rows[surprise.argmax()]) if stands_out else None
 
 
 class Outcome(NamedTuple):
@@ -48,6 +63,7 @@ class Outcome(NamedTuple):
     converged: bool
     seconds: float
     base_points: np.ndarray | None
+    suspect_row: int | None
 
 
 @dataclass
@@ -70,27 +86,50 @@ class StagedFit:
 
     def fit_level(self, t: int) -> Outcome:
         """Fit level t and condition on it."""
-        started = time.perf_counter()
-        level, data = self.levels[t], self.plan.dataset.levels[t]
-        held = [p for lower in self.levels[:t] for p in roles.parameters(lower)]
-        search = Search(level, self.sizes[t], held)
-        order = self.rng.permutation(data.informative)
-        if len(order) * self.chain.process.output_dim <= sum(
-            len(g.positions) for g in search.groups
-        ):
-            # Rho and the mean pass through so few rows exactly, which says nothing of the rest.
-            rest = [
-                *roles.parameters(level.kernel),
-                *level.common_lengthscales,
-                level.noise_variance,
-            ]
-            search = Search(level, self.sizes[t], held + rest)
-        exact_rows = len(order)
+        started, data = time.perf_counter(), self.plan.dataset.levels[t]
+        order = exact = self.rng.permutation(data.informative)
         approximation = self.approximation if self.plan.approximated[t] else None
         if approximation is not None:
-            exact_rows = min(exact_rows, int(np.clip(approximation.count, *_SUBSAMPLE_LIMITS)))
+            exact = order[: int(np.clip(approximation.count, *_SUBSAMPLE_LIMITS))]
 
-        first, *later = sample_sizes(exact_rows)
+        search = self._search(t, len(order))
+        best, loss = self._stages(search, t, exact)
+        z, exact, fixed = best.z, np.sort(exact), None
+        suspect = _suspect(loss.leave_one_out(z), exact)
+        if round_off.is_near(search, loss, z):
+            sample_of = functools.partial(Sample.of, self.chain, t=t)
+            evaluations = _evaluations(len(exact))
+            fixed = round_off.with_fixed_noise(search, sample_of, data[exact], z, evaluations)
+            if fixed is not None:
+                z = fixed
+            elif len(exact) <= _ONE_STAGE and approximation is None:
+                z = round_off.flattened(search, loss, z)
+        self._write(search, t, z, loss.value(z).floor)
+
+        base = None
+        if approximation is not None:
+            self._show(f"level {t}, base points")
+            base = approximation.for_level(self.chain.process, self.plan.dataset, t, self.rng)
+            self._adapt_to_base_points(search, t, order, base, corrected=fixed is not None)
+        self._show(f"level {t}, all rows")
+        for step in self.plan.level_steps(t, base):
+            self.chain = advance(self.chain, step, prune=True)
+        self.bar.update()
+        return Outcome(best.converged, time.perf_counter() - started, base, suspect)
+
+    def _search(self, t: int, rows: int) -> Search:
+        level = self.levels[t]
+        held = [p for lower in self.levels[:t] for p in roles.parameters(lower)]
+        search = Search(level, self.sizes[t], held)
+        if rows * self.chain.process.output_dim > sum(len(g.positions) for g in search.groups):
+            return search
+        # Rho and the mean pass through so few rows exactly, which says nothing of the rest.
+        rest = [*roles.parameters(level.kernel), *level.common_lengthscales, level.noise_variance]
+        return Search(level, self.sizes[t], held + rest)
+
+    def _stages(self, search: Search, t: int, order: np.ndarray) -> tuple[Optimum, ExactLoss]:
+        """Find the optimum on more and more of the rows `order`; return it with the last loss."""
+        first, *later = sample_sizes(len(order))
         self._show(f"level {t}, {first} rows")
         best, loss = self._first_stage(search, t, order[:first], final=not later)
         for size in later:
@@ -101,25 +140,13 @@ class StagedFit:
                 scans.append(search.scan(loss, search.isotropic(best.z), 100.0))
             z = min(scans, key=lambda scan: scan[0])[1]
             tolerance = _TOLERANCE_PER_VALUE * loss.count * (1 if size == later[-1] else 10)
-            best = search.polish(loss, z, tolerance, 100 if size < 2000 else 30, smaller)
+            best = search.polish(loss, z, tolerance, _evaluations(size), smaller)
         if not np.isfinite(best.loss):
             raise np.linalg.LinAlgError(
                 f"The fit of level {t} found no parameters with a finite likelihood and prior. "
                 "Check its kernel, its priors and the values of its fixed parameters."
             )
-        z = best.z if later or approximation is not None else search.flatten(loss, best.z)
-        self._write(search, t, z, loss.value(z).floor)
-
-        base = None
-        if approximation is not None:
-            self._show(f"level {t}, base points")
-            base = approximation.for_level(self.chain.process, self.plan.dataset, t, self.rng)
-            self._adapt_to_base_points(search, t, order, base)
-        self._show(f"level {t}, all rows")
-        for step in self.plan.level_steps(t, base):
-            self.chain = advance(self.chain, step, prune=True)
-        self.bar.update()
-        return Outcome(best.converged, time.perf_counter() - started, base)
+        return best, loss
 
     def _show(self, stage: str) -> None:
         self.bar.set_postfix_str(stage, refresh=False)
@@ -170,7 +197,7 @@ class StagedFit:
         return best, loss
 
     def _adapt_to_base_points(
-        self, search: Search, t: int, order: np.ndarray, base: np.ndarray
+        self, search: Search, t: int, order: np.ndarray, base: np.ndarray, corrected: bool
     ) -> None:
         """Rescale the lengthscales to what the base points can resolve with more rows."""
         rows = _SCANNED_ROWS_PER_BASE_POINT * max(len(base), _SUBSAMPLE_LIMITS[0])
@@ -178,7 +205,10 @@ class StagedFit:
         loss = NystromLoss(
             self.chain, stream, base, search.coordinates, search.variances, search.noise
         )
-        scanned = search.scan(loss, search.coordinates.read(), 3.0, patient=True)
+        z = search.coordinates.read()
+        if corrected and round_off.limits_base_points(search, loss, z, len(base)):
+            return  # the scan would undo the correction
+        scanned = search.scan(loss, z, 3.0, patient=True)
         value, z = search.between_steps(loss, scanned, 3.0)
         if np.isfinite(value):
             self._write(search, t, z, 0.0)

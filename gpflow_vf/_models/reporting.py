@@ -57,6 +57,7 @@ def level_reports(model: Any, outcomes: Sequence[Outcome]) -> tuple[LevelReport,
                 seconds=outcome.seconds,
                 base_points=None if exact else len(base_points[t]),
                 unexplained_variance=None if exact else float(shares[t]),
+                suspect_row=outcome.suspect_row,
             )
         )
     return tuple(reports)

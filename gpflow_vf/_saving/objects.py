@@ -9,9 +9,8 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._fitting.distributions import LogScalePrior, PeakAndTails
+from .._fitting.distributions import LogScalePrior, PeakAndSlab, PeakAndTails
 from .._tree import Flattener, Node, bare_module, unflatten
-from .retired import PeakAndSlab
 
 Json = Any
 Store = Callable[[Any], str]
