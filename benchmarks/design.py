@@ -119,10 +119,12 @@ def _plot(budgets: Sequence[int], results: runs.Results, path: Path) -> None:
             if errors:
                 style = "o-" if strategy == SUGGEST else ".--"
                 ax.plot(budgets, np.mean(errors, axis=0), style, color=f"C{i}", label=strategy)
-        ax.set(title=name.replace("_", " ").capitalize(), yscale="log", xticks=budgets)
+        ax.set(title=name.replace("_", " ").capitalize(), xticks=budgets)
         ax.set_xlabel("Total cost, in high-fidelity runs")
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter(_minor_label)
+        if ax.dataLim.y1 > 3 * ax.dataLim.y0:  # a shorter log axis would have hardly any labels
+            ax.set_yscale("log")
+            ax.yaxis.set_major_formatter("{x:g}")
+            ax.yaxis.set_minor_formatter(_minor_label)
     axes[0, 0].set_ylabel("Mean RRMS")
     save(figure, path)
 

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from .. import _linalg
 from .._process import Level
 from . import closed_form
-from .conditional import Autodiff, Sample
+from .conditional import Autodiff, Sample, Terms
 from .coordinates import Coordinates
 
 
@@ -45,11 +45,15 @@ class ExactLoss:
             else Autodiff(coordinates.decoder, sample)
         )
 
+    def _factor(self, z: np.ndarray) -> tuple[np.ndarray | None, Terms]:
+        terms = self._source.terms(z)
+        np.copyto(self._work, terms.K)
+        return _linalg.try_factor(self._work), terms
+
     @np.errstate(all="ignore")  # a wild step overflows, and is then rejected
     def _evaluate(self, z: np.ndarray, differentiate: bool) -> tuple[Value, np.ndarray]:
-        K, R, floor, log_prior, pull_back = self._source.terms(z)
-        np.copyto(self._work, K)
-        L, slope = _linalg.try_factor(self._work), np.zeros_like(z)
+        L, (_, R, floor, log_prior, pull_back) = self._factor(z)
+        slope = np.zeros_like(z)
         if L is None:
             return REJECTED._replace(floor=floor), slope
         density, alpha = _linalg.density_from_factor(L, R)
@@ -64,14 +68,9 @@ class ExactLoss:
         return self._evaluate(z, differentiate=False)[0]
 
     @np.errstate(all="ignore")
-    def _factor(self, z: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
-        K, R, *_ = self._source.terms(z)
-        np.copyto(self._work, K)
-        return _linalg.try_factor(self._work), R
-
     def leave_one_out(self, z: np.ndarray) -> LeftOut:
         """Predict each row from the others; a failed factorisation gives infinite errors."""
-        L, R = self._factor(z)
+        L, (_, R, *_) = self._factor(z)
         if L is None:
             return LeftOut(np.full(len(R), np.inf), np.full(len(R), np.nan))
         alpha = _linalg.density_from_factor(L, R)[1]
