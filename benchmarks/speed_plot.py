@@ -27,7 +27,7 @@ def plot_error_against_time(fits: Sequence[tuple[str, float, float]]) -> None:
             (seconds, error),
             offset,
             textcoords="offset points",
-            ha="center",
+            ha={"SMT": "right", "Trieste": "left"}.get(label.split(",")[0], "center"),
             color=colour,
             fontsize=8,
         )

@@ -29,8 +29,7 @@ def main(folder: Path) -> None:
     unit = qmc.LatinHypercube(len(BOUNDS), seed=0)
     X_high = qmc.scale(unit.random(ACCURATE_RUNS), *BOUNDS.T)
     X_low = np.vstack([X_high, qmc.scale(unit.random(CHEAP_RUNS - ACCURATE_RUNS), *BOUNDS.T)])
-    Y_low = np.reshape(cheap_solver(X_low), (CHEAP_RUNS, len(OUTPUTS)))
-    Y_high = np.reshape(accurate_solver(X_high), (ACCURATE_RUNS, len(OUTPUTS)))
+    Y_low, Y_high = np.c_[cheap_solver(X_low)], np.c_[accurate_solver(X_high)]  # [N] is one column
 
     # Each output gets its own hyperparameters. This model runs the cheap solver wherever it
     # predicts; if yours is too slow for that, use vf.per_output(vf.CoKrigingGPR, data).
