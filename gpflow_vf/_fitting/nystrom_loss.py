@@ -11,8 +11,9 @@ from .._posteriors.streaming import Basis, Stream, Sums, sums
 from .coordinates import Coordinates
 from .objective import REJECTED, Value
 
-# Noise this far below the unexplained variance changes nothing.
-_NEGLIGIBLE_NOISE = 0.1
+# The noise floor, as a share of the unexplained variance. It hardly changes the likelihood, but
+# least squares spreads what the base points miss, and so errs even where they miss nothing.
+_NOISE_FLOOR = 0.1
 
 
 class NystromLoss:
@@ -71,6 +72,6 @@ class NystromLoss:
             return REJECTED
         loss = -float(block.log_density + log_prior)
         value = Value(
-            loss, float(block.quadratic), _NEGLIGIBLE_NOISE * float(block.unexplained) + 1e-300
+            loss, float(block.quadratic), _NOISE_FLOOR * float(block.unexplained) + 1e-300
         )
         return value if np.isfinite(loss) else REJECTED

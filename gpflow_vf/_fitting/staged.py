@@ -109,8 +109,7 @@ class StagedFit:
         base = None
         if approximation is not None:
             self._show(f"level {t}, base points")
-            base = approximation.for_level(self.chain.process, self.plan.dataset, t, self.rng)
-            self._adapt_to_base_points(search, t, order, base, corrected=fixed is not None)
+            base = self._base_points(approximation, search, t, order, on_grid=fixed is not None)
         self._show(f"level {t}, all rows")
         for step in self.plan.level_steps(t, base):
             self.chain = advance(self.chain, step, prune=True)
@@ -196,19 +195,33 @@ class StagedFit:
         share(True)
         return best, loss
 
-    def _adapt_to_base_points(
-        self, search: Search, t: int, order: np.ndarray, base: np.ndarray, corrected: bool
-    ) -> None:
-        """Rescale the lengthscales to what the base points can resolve with more rows."""
-        rows = _SCANNED_ROWS_PER_BASE_POINT * max(len(base), _SUBSAMPLE_LIMITS[0])
-        stream = replace(self.plan.stream(t, np.sort(order[:rows])), executor=None)
-        loss = NystromLoss(
-            self.chain, stream, base, search.coordinates, search.variances, search.noise
-        )
+    def _base_points(
+        self, approximation: Approximation, search: Search, t: int, order: np.ndarray, on_grid: bool
+    ) -> np.ndarray:
+        """Choose base points, and rescale the kernel to what they can resolve with more rows."""
+
+        def choose(by_errors: bool) -> tuple[np.ndarray, NystromLoss]:
+            process, dataset = self.chain.process, self.plan.dataset
+            base = approximation.for_level(process, dataset, t, self.rng, by_errors)
+            rows = _SCANNED_ROWS_PER_BASE_POINT * max(len(base), _SUBSAMPLE_LIMITS[0])
+            stream = replace(self.plan.stream(t, np.sort(order[:rows])), executor=None)
+            return base, NystromLoss(
+                self.chain, stream, base, search.coordinates, search.variances, search.noise
+            )
+
+        base, loss = choose(by_errors=False)
         z = search.coordinates.read()
-        if corrected and round_off.limits_base_points(search, loss, z, len(base)):
-            return  # the scan would undo the correction
-        scanned = search.scan(loss, z, 3.0, patient=True)
-        value, z = search.between_steps(loss, scanned, 3.0)
+        if on_grid and round_off.limits_base_points(search, loss, z, len(base)):
+            return base  # the scan would undo the correction
+        value, z = search.between_steps(loss, search.scan(loss, z, 3.0, patient=True), 3.0)
+        if not np.isfinite(value):
+            return base
+        self._write(search, t, z, 0.0)
+        # Only now may the points follow the errors. They then leave variance where the rows are
+        # easy, and a scan would let that stand in for the noise that covers the hard rows.
+        if approximation.strategy == "pivoted":
+            base, loss = choose(by_errors=True)
+        value, z, log_floor = search.profiled(loss, z)
         if np.isfinite(value):
-            self._write(search, t, z, 0.0)
+            self._write(search, t, z, np.exp(log_floor))
+        return base

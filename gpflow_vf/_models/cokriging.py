@@ -141,8 +141,9 @@ class NystromCoKriging(_Constructed):
     Args:
         data: as for `CoKrigingGPR`.
         num_base_points: per approximated level; for the joint method, over all levels.
-        base_points: "pivoted" (randomly pivoted Cholesky), "covariance" (the paper's sampling by
-            self-covariance), inputs [M, D], or a list with such inputs or None for each level.
+        base_points: "pivoted" (Cholesky pivots, which `fit` moves to where the errors are),
+            "covariance" (the paper's sampling by self-covariance), inputs [M, D], or a list with
+            such inputs or None for each level.
         method: "layered" keeps small levels exact and accounts for the variance that the base
             points miss; "joint" is the paper's Theorem 1.
         chunk_size: rows read at a time.

@@ -56,15 +56,19 @@ class Approximation:
         return None if Z is None else len(Z)
 
     def for_level(
-        self, process: Process, dataset: Dataset, t: int, rng: np.random.Generator
+        self,
+        process: Process,
+        dataset: Dataset,
+        t: int,
+        rng: np.random.Generator,
+        by_errors: bool = False,
     ) -> np.ndarray:
-        """Return the base points [M, D] of level t."""
+        """Return the base points [M, D] of level t; pivots can follow a fitted level's errors."""
         Z = self.given[t] if self.given else None
         if Z is not None:
             return Z
-        return selection.choose(self.strategy, process, [dataset.levels[t]], self.count, rng)[
-            :, :-1
-        ]
+        levels = [dataset.levels[t]]
+        return selection.choose(self.strategy, process, levels, self.count, rng, by_errors)[:, :-1]
 
     def for_all_levels(
         self, process: Process, dataset: Dataset, rng: np.random.Generator

@@ -4,17 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 import tensorflow as tf
-from scipy.linalg import blas
 
 from .._checks import slices
 from .._dataset import LevelData
-from .._linalg import round_off, solve_rows
 from .._process import Points, Process
+from .._tables import Rows
+from . import pivots
 
 STRATEGIES = ("pivoted", "covariance")
 
 _CANDIDATES_PER_BASE_POINT = 4
-_PIVOTS_PER_ROUND = 100
 
 
 def _variance(process: Process, X: np.ndarray, t: int) -> tf.Tensor:
@@ -23,10 +22,10 @@ def _variance(process: Process, X: np.ndarray, t: int) -> tf.Tensor:
 
 def by_self_covariance(
     process: Process, levels: Sequence[LevelData], count: int, rng: np.random.Generator
-) -> np.ndarray:
+) -> Rows:
     """Draw distinct rows with probability proportional to their prior variance, as the paper does.
 
-    Returns scaled inputs with their level as last column, [count, D + 1] or all rows if fewer.
+    Returns `count` scaled rows, or all if fewer, with their level as the inputs' last column.
     """
     variance = np.concatenate(
         [
@@ -38,63 +37,13 @@ def by_self_covariance(
     # The smallest of exponential draws over the weights are a weighted sample without repeats.
     with np.errstate(divide="ignore"):
         chosen = np.sort(np.argsort(rng.exponential(size=len(variance)) / variance)[:count])
-    base, start = [], 0
+    parts, start = [], 0
     for data in levels:
         here = chosen[(start <= chosen) & (chosen < start + len(data.distinct))] - start
-        base.append(np.c_[data[data.distinct[here]].X, np.full(len(here), data.level)])
+        rows = data[data.distinct[here]]
+        parts.append(rows._replace(X=np.c_[rows.X, np.full(len(here), data.level)]))
         start += len(data.distinct)
-    return np.vstack(base)
-
-
-def by_pivoted_cholesky(
-    process: Process, levels: Sequence[LevelData], count: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Draw rows with probability proportional to the variance that earlier draws leave unexplained.
-
-    This is randomly pivoted Cholesky (Chen, Epperly, Tropp and Webber, 2022) on a pool of
-    candidates. Pivots are proposed in rounds and thinned by rejection, so that BLAS does the work.
-    """
-    pool = by_self_covariance(process, levels, _CANDIDATES_PER_BASE_POINT * count, rng)
-    if len(pool) <= count:
-        return pool
-    everything = mixed_points(process, tf.constant(pool)).pruned()
-    residual = process.variance(everything).numpy()
-    negligible = float(round_off(len(pool))) * residual
-    F = np.zeros((len(pool), count), order="F")
-    chosen: list[int] = []
-    while len(chosen) < count and np.any(live := residual > negligible):
-        weights = np.where(live, residual, 0.0)
-        proposed = rng.choice(len(pool), _PIVOTS_PER_ROUND, p=weights / weights.sum())
-        K = process.covariance(mixed_points(process, tf.constant(pool[proposed])), everything)
-        done = len(chosen)
-        C = np.array(K)
-        if done:
-            C -= blas.dgemm(1.0, F[:, :done], F[proposed, :done], trans_b=True).T
-        residual[proposed] = C[np.arange(len(proposed)), proposed]
-        thresholds = np.maximum(
-            rng.random(len(proposed)) * residual[proposed], negligible[proposed]
-        )
-        accepted, L = _thin(C[:, proposed], thresholds, count - done)
-        if accepted:
-            F[:, done : done + len(accepted)] = new = solve_rows(L, C[accepted])
-            residual -= np.sum(new**2, axis=1)
-            chosen.extend(proposed[accepted])
-            residual[chosen] = 0.0
-    # Once the kernel's rank is spent, any rows will do; they matter if the lengthscales shrink.
-    spare = rng.permutation(np.setdiff1d(np.arange(len(pool)), chosen))
-    return pool[np.r_[np.array(chosen, int), spare[: count - len(chosen)]]]
-
-
-def _thin(H: np.ndarray, thresholds: np.ndarray, most: int) -> tuple[list[int], np.ndarray]:
-    """Return the pivots whose variance, in turn, still exceeds their threshold, and their L."""
-    accepted: list[int] = []
-    L = np.zeros_like(H)
-    for i in range(len(H)):
-        if H[i, i] > thresholds[i] and len(accepted) < most:
-            accepted.append(i)
-            L[i:, i] = H[i:, i] / np.sqrt(H[i, i])
-            H[i:, i:] -= np.outer(L[i:, i], L[i:, i])
-    return accepted, L[np.ix_(accepted, accepted)]
+    return Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def mixed_points(process: Process, base: tf.Tensor) -> Points:
@@ -115,7 +64,22 @@ def choose(
     levels: Sequence[LevelData],
     count: int,
     rng: np.random.Generator,
+    by_errors: bool = False,
 ) -> np.ndarray:
     """Return base points [count, D + 1] among the rows of `levels`."""
-    select = by_pivoted_cholesky if strategy == "pivoted" else by_self_covariance
-    return select(process, levels, count, rng)
+    candidates = count * (_CANDIDATES_PER_BASE_POINT if strategy == "pivoted" else 1)
+    pool = by_self_covariance(process, levels, candidates, rng)
+    if len(pool.X) <= count:
+        return pool.X
+    everything = mixed_points(process, tf.constant(pool.X)).pruned()
+
+    def rows_of(index: np.ndarray) -> np.ndarray:
+        some = mixed_points(process, tf.constant(pool.X[index]))
+        return np.array(process.covariance(some, everything))
+
+    factor = pivots.PartialFactor(rows_of, process.variance(everything).numpy(), count)
+    if not by_errors:
+        return pool.X[pivots.by_variance(factor, rng)]
+    nuggets = np.array([level.noise_variance.numpy() for level in process.levels])
+    noise = nuggets[pool.X[:, -1].astype(int)] + pool.noise
+    return pool.X[pivots.by_errors(factor, pool.Y - process.mean(everything).numpy(), noise, rng)]
