@@ -109,12 +109,23 @@ def test_a_finer_sweep_of_one_input_does_not_spoil_the_other(dense, decimals, le
     assert vf.rrms(model.predict_mean(X), f(X)) < 0.002
 
 
-@pytest.mark.parametrize("shape", [(20, 6, 5), (350, 2), (7, 7, 7)])
+@pytest.mark.parametrize("dense", [20, 30])
+def test_the_intervals_span_the_gaps_of_an_input_with_three_settings(dense):
+    def f(X):
+        return np.sin(3 * X[:, :1]) + np.cos(2 * X[:, 1:]) * (1 + X[:, :1])
+
+    grid, X = full_grid(dense, 3), np.random.default_rng(0).random((200, 2))
+    mean, variance = fitted(vf.CoKrigingGPR([(grid, f(grid))])).predict_y(X)
+    assert np.mean(np.abs(mean - f(X)) < 2 * np.sqrt(variance)) > 0.9
+
+
+@pytest.mark.parametrize("shape", [(20, 6, 5), (350, 2), (175, 4), (7, 7, 7)])
 def test_a_grid_at_the_edge_of_positive_definiteness_is_fitted(shape):
     grid = full_grid(*shape)
     model = fitted(vf.CoKrigingGPR([(grid, grid.sum(axis=1))]), seed=1)
     X = np.random.default_rng(0).random((100, len(shape)))
-    assert vf.rrms(model.predict_mean(X), X.sum(axis=1)) < 0.1
+    X = np.where(np.equal(shape, 2), X.round(), X)  # two settings say nothing of their gap
+    assert vf.rrms(model.predict_mean(X), X.sum(axis=1)) < 1e-3
 
 
 @pytest.mark.parametrize(("rows", "bad_level", "size"), [(60, 0, 0.3), (400, 0, 1e3), (60, 1, 5)])

@@ -94,22 +94,23 @@ class StagedFit:
 
         search = self._search(t, len(order))
         best, loss = self._stages(search, t, exact)
-        z, exact, fixed = best.z, np.sort(exact), None
-        suspect = _suspect(loss.leave_one_out(z), exact)
-        if round_off.is_near(search, loss, z):
-            sample_of = functools.partial(Sample.of, self.chain, t=t)
-            evaluations = _evaluations(len(exact))
-            fixed = round_off.with_fixed_noise(search, sample_of, data[exact], z, evaluations)
-            if fixed is not None:
-                z = fixed
-            elif len(exact) <= _ONE_STAGE and approximation is None:
-                z = round_off.flattened(search, loss, z)
+        exact = np.sort(exact)
+        suspect = _suspect(loss.leave_one_out(best.z), exact)
+        z, on_grid = round_off.corrected(
+            search,
+            loss,
+            best.z,
+            data[exact],
+            functools.partial(Sample.of, self.chain, t=t),
+            _evaluations(len(exact)),
+            may_flatten=len(exact) <= _ONE_STAGE and approximation is None,
+        )
         self._write(search, t, z, loss.value(z).floor)
 
         base = None
         if approximation is not None:
             self._show(f"level {t}, base points")
-            base = self._base_points(approximation, search, t, order, on_grid=fixed is not None)
+            base = self._base_points(approximation, search, t, order, on_grid)
         self._show(f"level {t}, all rows")
         for step in self.plan.level_steps(t, base):
             self.chain = advance(self.chain, step, prune=True)
