@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from . import _checks
 from ._tables import Columns
-from ._tree import is_op_by_op, op_by_op
+from ._tree import for_workers, op_by_op
 
 _TASKS_PER_BATCH = 32
 _PYTHON_OPS = {"PyFunc", "PyFuncStateless", "EagerPyFunc"}
@@ -66,10 +66,9 @@ def warn_of_gaps(Y: np.ndarray, source: str, consequence: str) -> None:
 FALLBACK = "Those rows fall back to plain co-kriging."
 
 
-def _own_result(function: Callable[[Any], Any], in_callback: bool, X: np.ndarray) -> Any:
+def _own_result(function: Callable[[Any], Any], X: np.ndarray) -> Any:
     """Call a solver, which may write its next result into the array that it returns."""
-    with op_by_op(in_callback):  # the solver may be one of our models, on an executor's thread
-        result = function(X)
+    result = function(X)
     return result.copy() if isinstance(result, np.ndarray) else result
 
 
@@ -104,7 +103,7 @@ class Blackbox:
         batches = [batch.copy() for batch in np.array_split(X, count)]  # it may write to them
         sizes = [len(batch) for batch in batches]
         try:
-            run = functools.partial(_own_result, self.function, is_op_by_op())
+            run = for_workers(functools.partial(_own_result, self.function))
             results = list((executor.map if executor else map)(run, batches))
         except Exception as error:
             note = f"The blackbox raised this on a batch of {len(X)} rows."

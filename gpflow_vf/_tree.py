@@ -200,9 +200,14 @@ def op_by_op(active: bool = True) -> Iterator[None]:
         _OP_BY_OP.reset(token)
 
 
-def is_op_by_op() -> bool:
-    """Say whether this thread is within `op_by_op`."""
-    return _OP_BY_OP.get()
+def for_workers(task: Callable[..., Any]) -> Callable[..., Any]:
+    """Return `task` such that an executor runs it within `op_by_op` if this thread is."""
+    return functools.partial(_within, _OP_BY_OP.get(), task)  # a closure could not be pickled
+
+
+def _within(active: bool, task: Callable[..., Any], *arguments: Any) -> Any:
+    with op_by_op(active):
+        return task(*arguments)
 
 
 class Traced:
@@ -220,7 +225,7 @@ class Traced:
         return {**vars(self), "_graphs": {}}
 
     def __call__(self, *arguments: Any) -> Any:
-        if not tf.executing_eagerly() or (self._optional and is_op_by_op()):
+        if not tf.executing_eagerly() or (self._optional and _OP_BY_OP.get()):
             return self._function(*unflatten(self._structure, self._leaves), *arguments)
         leaves, structure = flatten(arguments)
         if structure not in self._graphs:

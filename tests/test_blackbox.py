@@ -146,8 +146,8 @@ import numpy as np, tensorflow as tf
 import gpflow_vf as vf
 from gpflow_vf.problems import forrester
 data, X = forrester.sample([20, 6]), tf.constant([[0.3], [0.6]], tf.float64)
-for executor in (None, ThreadPoolExecutor(2)):
-    inner = vf.NystromCoKriging(data[:1], 8)
+for executor in (None, ThreadPoolExecutor(4)):
+    inner = vf.NystromCoKriging(data[:1], 8, executor=executor)
     model = vf.BlackboxCoKriging(data, inner.predict_mean, nest=False, executor=executor)
     outer = model.posterior()
     print(np.allclose(tf.function(outer.predict_mean)(X), outer.predict_mean(X)))

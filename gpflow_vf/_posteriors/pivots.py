@@ -69,7 +69,8 @@ def by_variance(factor: PartialFactor, rng: np.random.Generator) -> np.ndarray:
     """
     while room := factor.room:
         proposed, C = factor.propose(factor.variance, rng)
-        H, accepted = C[:, proposed], []
+        H = C[:, proposed]
+        accepted: list[int] = []
         L = np.zeros_like(H)
         thresholds = np.maximum(rng.random(len(H)) * H.diagonal(), factor.negligible[proposed])
         for i in range(len(H)):
@@ -93,7 +94,8 @@ def by_errors(
     R, most = R.copy(), min(_PROPOSALS_PER_ROUND // 2, 1 + factor.room // _FEWEST_ROUNDS)
     while room := factor.room:
         proposed, C = factor.propose(factor.variance * _squares(R), rng)
-        H, errors, accepted = C[:, proposed], R[proposed], []
+        H, errors = C[:, proposed], R[proposed]
+        accepted: list[int] = []
         L, least = np.zeros_like(H), factor.negligible[proposed]
         while len(accepted) < min(room, most) and np.any(live := H.diagonal() > least):
             i = int(np.argmax(live * _squares(errors)))

@@ -16,7 +16,7 @@ from .._checks import slices
 from .._dataset import LevelData
 from .._process import Points
 from .._tables import Rows
-from .._tree import Traced, flatten, unflatten
+from .._tree import Traced, flatten, for_workers, unflatten
 from .chain import Chain, Features
 
 _CHUNKS_PER_TASK = 8
@@ -91,7 +91,7 @@ def sums(basis: Basis, stream: Stream, extra: tf.Tensor | None = None) -> Sums:
     if not (_linalg.values_only() and _linalg.use_lapack(basis.chain.process.backend)):
         return _differentiable_sums(basis, stream, extra)
     size = stream.chunk_size
-    task = functools.partial(_task_sums, basis, stream.data.level, extra, size)
+    task = for_workers(functools.partial(_task_sums, basis, stream.data.level, extra, size))
     shards = (
         stream.data[stream.index[s]] for s in slices(len(stream.index), size * _CHUNKS_PER_TASK)
     )
