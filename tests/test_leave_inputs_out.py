@@ -36,8 +36,9 @@ def test_it_is_the_model_without_that_input(kind, levels, design, noise):
 
 @NOISES
 @pytest.mark.parametrize("levels", [2, 3])
-def test_a_blackbox_gives_level_0_back(levels, noise):
-    model, dense = pair("exact", make_data(levels, "nested", 1, (24, 8, 5)), noise, solver)
+@pytest.mark.parametrize("kind", ["exact", "nystrom", "all-nystrom"])
+def test_a_blackbox_gives_level_0_back(kind, levels, noise):
+    model, dense = pair(kind, make_data(levels, "nested", 1, (24, 8, 5)), noise, solver)
     expected = without_each_input(dense, lambda dense, x: dense.given_low(x, solver(x)))
     all_close(model.leave_one_out(all_levels=True), expected)
 

@@ -164,9 +164,13 @@ class CoKriging(Factored):
             warn_of_mismatch(
                 dataset, np.asarray(y_low), float(self.levels[0].noise_variance.numpy())
             )
-        # A deterministic blackbox gives back the very row that level 0 would lose.
+        # A deterministic blackbox gives back the very row that level 0 would lose, but the closed
+        # form of a Nystrom block does not use it.
         restored = (
-            y_low is not None and np.isfinite(y_low).all() and self.noise_models[0] == "shared"
+            y_low is not None
+            and np.isfinite(y_low).all()
+            and self.noise_models[0] == "shared"
+            and step.base is None
         )
         if _checks.flag("all_levels", all_levels) and dataset.repeats_top_inputs(int(restored)):
             mean, variance = leave_one_out.by_input(chain.process, self._plan(), self._steps, y_low)
