@@ -210,7 +210,9 @@ def _index(what: str, value: Any, count: int, names: _checks.Names = None) -> in
 
 
 def _name(kind: str, index: int, names: _checks.Names) -> str:
-    return f"{kind} {index}" if names is None else names[index]
+    name = f"{kind} {index}" if names is None else names[index]
+    # Matplotlib would pair a lone dollar sign with another name's, and read TeX between them.
+    return name.replace("$", r"\$") if name.count("$") % 2 else name
 
 
 def _axes(ax: "Axes | None") -> "Axes":

@@ -169,3 +169,11 @@ def test_without_matplotlib_the_module_imports_and_names_the_extra(model, monkey
         monkeypatch.setitem(sys.modules, name, None)
     with pytest.raises(ImportError, match="plot extra: pip install matplotlib"):
         importlib.reload(plotting).plot_leave_one_out(model)
+
+
+def test_dollar_signs_in_names_are_not_read_as_tex():
+    X = pd.DataFrame(np.random.default_rng(0).random((6, 3)), columns=["$t_1$", "cost_$", "fee_$"])
+    ax = plot_slice(vf.CoKrigingGPR([(X, X.sum(axis=1))]))
+    ax.figure.canvas.draw()
+    assert ax.get_xlabel() == "$t_1$"
+    assert ax.get_title().count(r"_\$") == 2

@@ -20,8 +20,9 @@ class LevelReport:
         seconds: spent on this level.
         base_points: how many, or None if the level is exact.
         unexplained_variance: share of the outputs' variance that the base points miss, or None.
-        suspect_row: a row, counted from 0, that the others contradict so strongly that it alone
-            accounts for most of the misfit; or None. A Nystrom level checks its subsample only.
+        suspect_row: a row of `model.level_data`, counted from 0, that the others contradict so
+            strongly that it alone accounts for most of the misfit; or None. A Nystrom level checks
+            its subsample only.
     """
 
     level: int
@@ -87,7 +88,8 @@ class FitReport:
         ]
         lines += [
             f"level {level.level}: row {level.suspect_row}, counting from 0, is far from what the "
-            "others predict. If that run failed, drop it: one bad row can spoil the whole fit."
+            "others predict. Check that run. If it failed, drop it: one bad row can spoil the "
+            "whole fit. If it is sound, keep it."
             for level in self.levels
             if level.suspect_row is not None
         ]

@@ -61,7 +61,8 @@ def draw_levels(search: Search, sample: Sample, count: int, seed: int) -> Sequen
     if any(p.prior is None for p in coordinates.parameters):
         raise ValueError(
             "Averaging needs a prior on every trainable parameter of the top level. Build the "
-            "model with priors='default', or give those parameters priors, or fix them."
+            "model with priors='default', or give those parameters priors, or fix them. A kernel "
+            "or likelihood that is assigned after construction gets no default priors."
         )
     loss = search.loss(sample)
     mode = search.polish(loss, coordinates.read(), 1e-3, 200).z
