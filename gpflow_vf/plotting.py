@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import _checks, rrms
-from ._dataset import row_keys
+from . import rrms
+from ._data import checks
+from ._data.dataset import row_keys
+from ._models.posterior import Posterior
 from ._models.surrogate import Surrogate
-from ._posteriors.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -157,7 +158,7 @@ def _is_nested(data: list[tuple[np.ndarray, np.ndarray]]) -> bool:
     return any(np.isin(top, keys).any() for keys in lower)
 
 
-def _point(point: Any, names: _checks.Names) -> np.ndarray:
+def _point(point: Any, names: checks.Names) -> np.ndarray:
     """Return the values [D] of an array, or of a frame, series or dict in the model's order."""
     labelled = hasattr(point, "keys") and not hasattr(point, "columns")
     by_name = {str(key): point[key] for key in list(point.keys())} if labelled else {}
@@ -168,7 +169,7 @@ def _point(point: Any, names: _checks.Names) -> np.ndarray:
             f"point has the names {list(by_name)}, but the model's inputs have "
             f"{list(names) if names else 'none'}. Match them, or pass an array."
         )
-    return _checks.numbers(point, "point", names).ravel()
+    return checks.numbers(point, "point", names).ravel()
 
 
 def _draw_rows(
@@ -200,7 +201,7 @@ def _mean_and_margin(moments: tuple[Any, Any], output: int) -> tuple[np.ndarray,
     return mean, _Z_95 * np.sqrt(variance)
 
 
-def _index(what: str, value: Any, count: int, names: _checks.Names = None) -> int:
+def _index(what: str, value: Any, count: int, names: checks.Names = None) -> int:
     if isinstance(value, str) and names is not None and value in names:
         return names.index(value)
     if not isinstance(value, int | np.integer) or not -count <= value < count:
@@ -209,7 +210,7 @@ def _index(what: str, value: Any, count: int, names: _checks.Names = None) -> in
     return int(value) % count
 
 
-def _name(kind: str, index: int, names: _checks.Names) -> str:
+def _name(kind: str, index: int, names: checks.Names) -> str:
     name = f"{kind} {index}" if names is None else names[index]
     # Matplotlib would pair a lone dollar sign with another name's, and read TeX between them.
     return name.replace("$", r"\$") if name.count("$") % 2 else name

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from . import _checks
+from ._data import checks
 from ._fitting.report import FitReport
+from ._models.posterior import Posterior
+from ._models.predictions import MeanAndVariance
 from ._models.surrogate import Surrogate
-from ._posteriors.interface import MeanAndVariance
-from ._posteriors.posterior import Posterior
-from ._tree import no_autograph, op_by_op
+from ._numerics.tracing import no_autograph, op_by_op
 
 try:
     from trieste.data import Dataset
@@ -109,8 +109,8 @@ class TriesteModel(
 
         `dataset` must hold all rows so far, in any order.
         """
-        points = _checks.table(self._points(dataset.query_points), "query_points")
-        values = _checks.table(dataset.observations, "observations", self.model.num_latent_gps)
+        points = checks.table(self._points(dataset.query_points), "query_points")
+        values = checks.table(dataset.observations, "observations", self.model.num_latent_gps)
         self._levels_in(points[:, -1])
         rows, held = np.hstack([points[:, :-1], values]), self.model.level_data
         additions = [_new_rows(rows[points[:, -1] == t], X, Y, t) for t, (X, Y) in enumerate(held)]

@@ -1,1 +1,1 @@
-"""Estimating the hyperparameters: priors, the search, sampling and the report."""
+"""Estimating the hyperparameters: the likelihood, the search, averaging and the report."""

@@ -11,11 +11,11 @@ import numpy as np
 import tensorflow_probability as tfp
 from scipy.linalg import blas
 
-from .._linalg import noise_floor
-from .._process import Level
+from .._numerics.linalg import noise_floor
+from .._prior.distributions import ARGUMENTS, log_prob_and_slope
+from .._prior.process import Level
 from .conditional import Sample, Terms
 from .coordinates import Coordinates
-from .distributions import ARGUMENTS, log_prob_and_slope
 
 
 def applies(level: Level, coordinates: Coordinates) -> bool:

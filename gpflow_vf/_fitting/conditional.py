@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .. import _linalg
+from .._data.tables import Rows
+from .._numerics import linalg
+from .._numerics.tracing import Traced
 from .._posteriors.chain import Chain
-from .._process import Level, Points, Process, scaled_rho
-from .._tables import Rows
-from .._tree import Traced
+from .._prior.process import Level, Points, Process, scaled_rho
 from .coordinates import Decoder
 
 
@@ -45,8 +45,8 @@ class Sample:
             if below.weights and not process.levels[t].nonlinear:
                 covariance = chain.covariance(below, chain.features(below))
                 count = len(rows.X) + sum(len(block.L) for block in chain.blocks)
-                round_off = _linalg.round_off(count) * process.variance(below)
-        resolution = _linalg.EPS**2 * (
+                round_off = linalg.round_off(count) * process.variance(below)
+        resolution = linalg.EPS**2 * (
             tf.reduce_mean(rows.Y**2) + tf.cast(~tf.reduce_any(rows.Y != 0), tf.float64)
         )
         return Sample(
@@ -69,7 +69,7 @@ def conditional(level: Level, sample: Sample) -> tuple[tf.Tensor, tf.Tensor, tf.
     own = Points(X, {0: None}, lower={0: sample.below_mean} if level.nonlinear else {})
     K, R = process.covariance(own), sample.rows.Y - process.mean(own)
     floor = (
-        _linalg.noise_floor(tf.shape(X)[0]) * tf.reduce_mean(process.variance(own))
+        linalg.noise_floor(tf.shape(X)[0]) * tf.reduce_mean(process.variance(own))
         + sample.resolution
     )
     if sample.below_mean is not None:

@@ -10,9 +10,9 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from tensorflow_probability.python.bijectors import Bijector
 
-from .._tree import Node, flatten, unflatten
-from .distributions import LogScalePrior
-from .priors import in_float64
+from .._numerics.tree import Node, flatten, unflatten
+from .._prior.distributions import LogScalePrior
+from .._prior.priors import in_float64
 
 tfb = tfp.bijectors
 

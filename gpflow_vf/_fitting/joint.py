@@ -6,10 +6,10 @@ import numpy as np
 import tensorflow as tf
 
 from .._posteriors.conditioning import Step, log_likelihood
-from .._process import Process
+from .._prior.priors import Sizes
+from .._prior.process import Process
 from .coordinates import Coordinates
 from .descent import minimise
-from .priors import Sizes
 from .search import linear_groups
 
 _EVALUATIONS = 200

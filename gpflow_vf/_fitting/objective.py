@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from .. import _linalg
-from .._process import Level
+from .._numerics import linalg
+from .._prior.process import Level
 from . import closed_form
 from .conditional import Autodiff, Sample, Terms
 from .coordinates import Coordinates
@@ -48,7 +48,7 @@ class ExactLoss:
     def _factor(self, z: np.ndarray) -> tuple[np.ndarray | None, Terms]:
         terms = self._source.terms(z)
         np.copyto(self._work, terms.K)
-        return _linalg.try_factor(self._work), terms
+        return linalg.try_factor(self._work), terms
 
     @np.errstate(all="ignore")  # a wild step overflows, and is then rejected
     def _evaluate(self, z: np.ndarray, differentiate: bool) -> tuple[Value, np.ndarray]:
@@ -56,11 +56,11 @@ class ExactLoss:
         slope = np.zeros_like(z)
         if L is None:
             return REJECTED._replace(floor=floor), slope
-        density, alpha = _linalg.density_from_factor(L, R)
+        density, alpha = linalg.density_from_factor(L, R)
         if not np.isfinite(density + log_prior):
             return REJECTED, slope
         if differentiate:
-            slope = pull_back(_linalg.density_gradient(L, alpha), alpha)
+            slope = pull_back(linalg.density_gradient(L, alpha), alpha)
         return Value(-float(density + log_prior), float(np.sum(R * alpha)), floor), slope
 
     def value(self, z: np.ndarray) -> Value:
@@ -73,7 +73,7 @@ class ExactLoss:
         L, (_, R, *_) = self._factor(z)
         if L is None:
             return LeftOut(np.full(len(R), np.inf), np.full(len(R), np.nan))
-        alpha = _linalg.density_from_factor(L, R)[1]
+        alpha = linalg.density_from_factor(L, R)[1]
         inverse = lapack.dtrtri(L.T, lower=False, overwrite_c=True)[0]
         precision = np.einsum("ij,ij->i", inverse, inverse)
         return LeftOut(np.mean(alpha**2, axis=1) / precision**2, precision)

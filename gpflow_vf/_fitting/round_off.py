@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._linalg import round_off
-from .._tables import Rows
+from .._data.tables import Rows
+from .._numerics.linalg import round_off
 from .conditional import Sample
 from .nystrom_loss import NystromLoss
 from .objective import ExactLoss

@@ -6,9 +6,9 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .. import _linalg
-from .._process import Level
-from .._tree import Traced
+from .._numerics import linalg
+from .._numerics.tracing import Traced
+from .._prior.process import Level
 from .conditional import Sample, conditional
 from .coordinates import Decoder
 from .descent import whitening
@@ -35,7 +35,7 @@ def _hamiltonian_chain(
         # A diverging trajectory is rejected anyway; this keeps TensorFlow from logging each one.
         sound = tf.reduce_all(tf.abs(u) < 30) & tf.reduce_all(tf.math.is_finite(K))
         L = tf.linalg.cholesky(tf.where(sound, K, tf.eye(tf.shape(K)[0], dtype=tf.float64)))
-        value = _linalg.whitened_density(L, tf.linalg.triangular_solve(L, R)) + log_prior
+        value = linalg.whitened_density(L, tf.linalg.triangular_solve(L, R)) + log_prior
         return tf.ensure_shape(tf.where(sound & tf.math.is_finite(value), value, -np.inf), [])
 
     size = decoder.slots[-1].stop

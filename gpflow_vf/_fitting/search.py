@@ -6,13 +6,13 @@ from typing import Protocol
 import gpflow
 import numpy as np
 
-from .._process import Level
-from . import roles
+from .._prior import roles
+from .._prior.priors import Sizes, is_default
+from .._prior.process import Level
 from .conditional import Sample
 from .coordinates import Coordinates
 from .descent import Group, Optimum, minimise, whitening
 from .objective import ExactLoss, Value
-from .priors import Sizes, is_default
 
 # Start values: factors on the typical lengthscales, and noise as a share of the signal.
 _STARTS = ((10, 1e-10), (3, 1e-8), (3, 1e-3), (1, 1e-6), (1, 1e-1), (0.3, 1e-4), (0.1, 1e-2))

@@ -10,17 +10,18 @@ import gpflow
 import numpy as np
 from tqdm import tqdm
 
+from .._numerics.tree import snapshot
 from .._posteriors.approximation import Approximation
 from .._posteriors.chain import Chain
 from .._posteriors.conditioning import Plan, advance
-from .._process import Level
-from .._tree import snapshot
-from . import roles, round_off
+from .._prior import roles
+from .._prior.priors import Sizes
+from .._prior.process import Level
+from . import round_off
 from .conditional import Sample
 from .descent import Optimum
 from .nystrom_loss import NystromLoss
 from .objective import ExactLoss, LeftOut
-from .priors import Sizes
 from .search import Search
 
 # Many starts are tried on a sample this small; it then grows by at most this factor at a time.

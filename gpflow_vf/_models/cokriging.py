@@ -1,83 +1,69 @@
 """The paper's three models."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._blackbox import Blackbox, Workers
-from .._dataset import Dataset
-from .._posteriors.approximation import Approximation
-from .._scaling import Scaling
-from .._tables import checked_tables
+from .._data import checks
+from .._data.blackbox import Blackbox
+from .._data.dataset import Dataset
+from .._data.nesting import nested
+from .._data.tables import Checked, Data, checked_tables
+from .._numerics.workers import Workers
+from .._posteriors.approximation import Approximation, BasePoints, Nystrom
+from .._prior.construction import (
+    Functions,
+    Kernels,
+    LevelChoices,
+    Links,
+    Priors,
+    Rho,
+    Variances,
+    build_levels,
+)
 from .engine import CoKriging
-from .levels import build_levels
-from .nesting import nested
 from .options import Options
-
-Data = Sequence[tuple[Any, Any]]
 
 # Levels look swapped when the top has this many times the rows of the bottom.
 _SWAPPED = 1.5
 
 
-def _dataset(data: Data, known_noise: Any, normalize: bool) -> Dataset:
-    tables, columns = checked_tables(data, known_noise)
-    if normalize:
-        return Dataset.of(tables, Scaling.of(tables), columns)
-    return Dataset.of(
-        tables, Scaling.identity(len(tables), columns.input_dim, columns.output_dim), columns
-    )
-
-
-class _Constructed(CoKriging):
-    def _construct(
-        self,
-        data: Data,
-        *,
-        blackbox: Callable[[Any], Any] | None = None,
-        nest: bool = False,
-        nystrom: tuple[Any, ...] | None = None,
-        executor: Executor | None = None,
-        kernels: Any,
-        mean_functions: Any,
-        rho: Any,
-        noise_variances: Any,
-        noise: str,
-        normalize: bool,
-        priors: Any,
-        link: Any,
-        known_noise: Any,
-        backend: str,
-    ) -> None:
-        dataset = _dataset(data, known_noise, _checks.flag("normalize", normalize))
-        approximation = None if nystrom is None else Approximation.checked(dataset, *nystrom)
-        options = Options(noise, backend, approximation, _checks.flag("nest", nest))
-        options.plan(dataset, None)  # refuses what cannot work before any solver is run
-        levels = build_levels(dataset, kernels, mean_functions, rho, noise_variances, link, priors)
-        if options.joint and any(level.nonlinear for level in levels):
-            raise ValueError("method='joint' needs linear links. Use method='layered'.")
-        low, top = len(dataset.levels[0]), len(dataset.levels[-1])
-        if top > _SWAPPED * low:
-            warnings.warn(
-                f"The levels look swapped: level 0 has {low} rows and the highest has {top}. "
-                "data lists the cheap, low-fidelity level first.",
-                stacklevel=3,
-            )
-        solver = (
-            None if blackbox is None else Blackbox(blackbox, dataset.columns, Workers(executor))
+def _construct(
+    model: CoKriging,
+    tables: Checked,
+    choices: LevelChoices,
+    normalize: bool,
+    options: Options,
+    nystrom: Nystrom | None = None,
+    executor: Executor | None = None,
+    blackbox: Callable[[Any], Any] | None = None,
+) -> None:
+    """Encode the tables, build the levels, and give both to the model."""
+    dataset = Dataset.encoded(tables, checks.flag("normalize", normalize))
+    if nystrom is not None:
+        options = replace(options, approximation=Approximation.checked(dataset, nystrom))
+    options.plan(dataset, None)  # refuses what cannot work before any solver is run
+    levels = build_levels(dataset, choices)
+    if options.joint and any(level.nonlinear for level in levels):
+        raise ValueError("method='joint' needs linear links. Use method='layered'.")
+    low, top = len(dataset.levels[0]), len(dataset.levels[-1])
+    if top > _SWAPPED * low:
+        checks.warn(
+            f"The levels look swapped: level 0 has {low} rows and the highest has {top}. "
+            "data lists the cheap, low-fidelity level first."
         )
-        if solver is not None and nest:
-            dataset = nested(dataset, solver, np.vstack([d.table[:].X for d in dataset.levels[1:]]))
-        for t, level in enumerate(levels):
-            level.shared.assign(float(options.may_share(dataset, t)))
-        self._assemble(dataset, options, levels, Workers(executor), solver)
+    solver = None if blackbox is None else Blackbox(blackbox, dataset.columns, Workers(executor))
+    if solver is not None and options.nest:
+        dataset = nested(dataset, solver, np.vstack([d.table[:].X for d in dataset.levels[1:]]))
+    for t, level in enumerate(levels):
+        level.shared.assign(float(options.may_share(dataset, t)))
+    model._assemble(dataset, options, levels, Workers(executor), solver)
 
 
-class CoKrigingGPR(_Constructed):
+class CoKrigingGPR(CoKriging):
     """Exact co-kriging: f_t = rho_t f_(t-1) + d_t, with an independent GP d_t at each level.
 
     Args:
@@ -106,33 +92,23 @@ class CoKrigingGPR(_Constructed):
         self,
         data: Data,
         *,
-        kernels: Any = None,
-        mean_functions: Any = None,
-        rho: Any = None,
-        noise_variances: Any = None,
+        kernels: Kernels = None,
+        mean_functions: Functions = None,
+        rho: Rho = None,
+        noise_variances: Variances = None,
         noise: str = "auto",
         normalize: bool = True,
-        priors: Any = "default",
-        link: Any = "linear",
-        known_noise: Any = None,
+        priors: Priors = "default",
+        link: Links = "linear",
+        known_noise: Variances = None,
         backend: str = "auto",
     ) -> None:
-        self._construct(
-            data,
-            kernels=kernels,
-            mean_functions=mean_functions,
-            rho=rho,
-            noise_variances=noise_variances,
-            noise=noise,
-            normalize=normalize,
-            priors=priors,
-            link=link,
-            known_noise=known_noise,
-            backend=backend,
-        )
+        tables = checked_tables(data, known_noise)
+        choices = LevelChoices(kernels, mean_functions, rho, noise_variances, link, priors)
+        _construct(self, tables, choices, normalize, Options(noise, backend))
 
 
-class NystromCoKriging(_Constructed):
+class NystromCoKriging(CoKriging):
     """Co-kriging for large samples: a level with more rows than base points is seen through them.
 
     Rows are streamed in chunks, so memory grows with the square of the base points only, and a
@@ -148,7 +124,8 @@ class NystromCoKriging(_Constructed):
             points miss; "joint" is the paper's Theorem 1.
         chunk_size: rows read at a time.
         executor: a `concurrent.futures.Executor` to spread the pass over the rows.
-        **options: the keyword arguments of `CoKrigingGPR`.
+
+    The other arguments are those of `CoKrigingGPR`.
     """
 
     def __init__(
@@ -156,18 +133,30 @@ class NystromCoKriging(_Constructed):
         data: Data,
         num_base_points: int = 1000,
         *,
-        base_points: Any = "pivoted",
+        base_points: BasePoints = "pivoted",
         method: str = "layered",
         chunk_size: int | None = None,
         executor: Executor | None = None,
-        **options: Any,
+        kernels: Kernels = None,
+        mean_functions: Functions = None,
+        rho: Rho = None,
+        noise_variances: Variances = None,
+        noise: str = "auto",
+        normalize: bool = True,
+        priors: Priors = "default",
+        link: Links = "linear",
+        known_noise: Variances = None,
+        backend: str = "auto",
     ) -> None:
-        options = _with_defaults(options, type(self))
-        nystrom = (num_base_points, base_points, method, chunk_size)
-        self._construct(data, nystrom=nystrom, executor=executor, **options)
+        tables = checked_tables(data, known_noise)
+        choices = LevelChoices(kernels, mean_functions, rho, noise_variances, link, priors)
+        nystrom = Nystrom(
+            count=num_base_points, points=base_points, method=method, chunk_size=chunk_size
+        )
+        _construct(self, tables, choices, normalize, Options(noise, backend), nystrom, executor)
 
 
-class BlackboxCoKriging(_Constructed):
+class BlackboxCoKriging(CoKriging):
     """Co-kriging that runs the cheap solver at every point that it predicts.
 
     Args:
@@ -179,7 +168,8 @@ class BlackboxCoKriging(_Constructed):
         base_points: as for `NystromCoKriging`.
         chunk_size: as for `NystromCoKriging`.
         executor: a `concurrent.futures.Executor`; each batch is split among its workers.
-        **options: the keyword arguments of `CoKrigingGPR`.
+
+    The other arguments are those of `CoKrigingGPR`.
     """
 
     def __init__(
@@ -189,35 +179,29 @@ class BlackboxCoKriging(_Constructed):
         *,
         nest: bool = True,
         num_base_points: int | None = None,
-        base_points: Any = "pivoted",
+        base_points: BasePoints = "pivoted",
         chunk_size: int | None = None,
         executor: Executor | None = None,
-        **options: Any,
+        kernels: Kernels = None,
+        mean_functions: Functions = None,
+        rho: Rho = None,
+        noise_variances: Variances = None,
+        noise: str = "auto",
+        normalize: bool = True,
+        priors: Priors = "default",
+        link: Links = "linear",
+        known_noise: Variances = None,
+        backend: str = "auto",
     ) -> None:
-        options = _with_defaults(options, type(self))
+        tables = checked_tables(data, known_noise)
+        choices = LevelChoices(kernels, mean_functions, rho, noise_variances, link, priors)
         if blackbox is None:
             raise TypeError("blackbox must be a function; without one, use CoKrigingGPR.")
-        if isinstance(data, list | tuple) and len(getattr(data, "tables", data)) == 1:
+        if len(tables.tables) == 1:
             raise ValueError("BlackboxCoKriging needs two levels or more: the blackbox is level 0.")
-        exact = num_base_points is None and isinstance(base_points, str)
-        nystrom = (
-            None
-            if exact
-            else (
-                1 if num_base_points is None else num_base_points,
-                base_points,
-                "layered",
-                chunk_size,
-            )
-        )
-        self._construct(
-            data, blackbox=blackbox, nest=nest, nystrom=nystrom, executor=executor, **options
-        )
-
-
-def _with_defaults(options: dict[str, Any], model: type) -> dict[str, Any]:
-    """Complete the keyword arguments that all models take; `CoKrigingGPR` has their defaults."""
-    defaults = CoKrigingGPR.__init__.__kwdefaults__ or {}
-    for name in options.keys() - defaults.keys():
-        raise TypeError(f"{model.__name__} got an unexpected keyword argument {name!r}.")
-    return {**defaults, **options}
+        nystrom = None
+        if num_base_points is not None or not isinstance(base_points, str):
+            count = 1 if num_base_points is None else num_base_points  # given points set their own
+            nystrom = Nystrom(count=count, points=base_points, chunk_size=chunk_size)
+        options = Options(noise, backend, nest=checks.flag("nest", nest))
+        _construct(self, tables, choices, normalize, options, nystrom, executor, blackbox)

@@ -8,23 +8,24 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .. import _checks
+from .._data import checks
+from .._data.nesting import nested, warn_of_mismatch
+from .._data.tables import checked_rows
 from .._fitting import joint as joint_fit
-from .._fitting import roles, sampling
+from .._fitting import sampling
 from .._fitting.conditional import Sample
 from .._fitting.report import FitReport
 from .._fitting.search import Search
 from .._fitting.staged import StagedFit
+from .._numerics.progress import progress_bar
+from .._numerics.tree import snapshot
 from .._posteriors import conditioning, leave_one_out
 from .._posteriors.chain import Chain
-from .._posteriors.interface import MeanAndVariance
 from .._posteriors.predictors import Mixture, Single
-from .._progress import progress_bar
-from .._tables import checked_rows
-from .._tree import snapshot
+from .._prior import roles
 from . import reporting
 from .factored import Factored, all_or_nothing
-from .nesting import nested, warn_of_mismatch
+from .predictions import MeanAndVariance
 
 _MOST_ROWS_FOR_DRAWS = 1000
 
@@ -142,7 +143,7 @@ class CoKriging(Factored):
     def update(
         self, X: Any, Y: Any, fidelity: int | None = None, *, known_noise: Any = None
     ) -> None:
-        t = _checks.level_index(fidelity, self.num_levels)
+        t = checks.level_index(fidelity, self.num_levels)
         rows = checked_rows(X, Y, known_noise, t, self._columns)
         dataset = self._state.dataset.appended(rows, t)
         if self._state.options.nest and self._blackbox is not None and t:
@@ -172,7 +173,7 @@ class CoKriging(Factored):
             and self.noise_models[0] == "shared"
             and step.base is None
         )
-        if _checks.flag("all_levels", all_levels) and dataset.repeats_top_inputs(int(restored)):
+        if checks.flag("all_levels", all_levels) and dataset.repeats_top_inputs(int(restored)):
             mean, variance = leave_one_out.by_input(chain.process, self._plan(), self._steps, y_low)
         elif step.base is None:
             mean, variance = leave_one_out.from_exact_block(chain, step.rows(), y_low)

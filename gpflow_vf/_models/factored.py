@@ -11,16 +11,18 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .._blackbox import Blackbox, Workers
-from .._dataset import Dataset
-from .._linalg import values_only
+from .._data.blackbox import Blackbox
+from .._data.dataset import Dataset
+from .._numerics.linalg import values_only
+from .._numerics.tracing import no_autograph
+from .._numerics.tree import flatten, snapshot
+from .._numerics.workers import Workers
 from .._posteriors import conditioning
 from .._posteriors.chain import Chain
 from .._posteriors.conditioning import Plan, Step
 from .._posteriors.predictors import Single
-from .._process import Level, Process
-from .._tree import flatten, no_autograph, snapshot
-from .levels import data_sizes
+from .._prior.construction import data_sizes
+from .._prior.process import Level, Process
 from .options import Options
 from .surrogate import Surrogate
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from .. import _checks
-from .._dataset import Dataset
+from .._data import checks
+from .._data.dataset import Dataset
 from .._posteriors.approximation import Approximation
 from .._posteriors.conditioning import Plan
 
@@ -27,8 +27,8 @@ class Options:
     nest: bool = False
 
     def __post_init__(self) -> None:
-        _checks.choice("noise", self.noise, ("auto", "shared", "independent"))
-        _checks.choice("backend", self.backend, ("auto", "lapack", "tensorflow"))
+        checks.choice("noise", self.noise, ("auto", "shared", "independent"))
+        checks.choice("backend", self.backend, ("auto", "lapack", "tensorflow"))
 
     @property
     def joint(self) -> bool:

@@ -12,16 +12,26 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .. import _checks
-from .._blackbox import Blackbox, Workers
+from .._data import checks
+from .._data.blackbox import Blackbox
+from .._data.tables import (
+    Checked,
+    Columns,
+    Data,
+    Rows,
+    Table,
+    checked_noise,
+    checked_rows,
+    checked_tables,
+)
 from .._fitting.report import FitReport
-from .._posteriors.interface import MeanAndVariance
+from .._numerics.progress import progress_bar
+from .._numerics.workers import Workers
 from .._posteriors.predictors import SideBySide
-from .._progress import progress_bar
-from .._tables import Checked, Columns, Rows, Table, checked_noise, checked_rows, checked_tables
-from .cokriging import BlackboxCoKriging, CoKrigingGPR, Data
+from .cokriging import BlackboxCoKriging, CoKrigingGPR
 from .engine import CoKriging
 from .factored import all_or_nothing
+from .predictions import MeanAndVariance
 from .surrogate import Surrogate
 
 
@@ -123,7 +133,7 @@ class PerOutput(Surrogate):
     def update(
         self, X: Any, Y: Any, fidelity: int | None = None, *, known_noise: Any = None
     ) -> None:
-        t = _checks.level_index(fidelity, self.num_levels)
+        t = checks.level_index(fidelity, self.num_levels)
         X, Y, _ = checked_rows(X, Y, None, t, self._columns)
         noises = _noise_columns(known_noise, t, self._columns)
         solver = self.models[0]._blackbox
@@ -158,7 +168,7 @@ def _noise_columns(noise: Any, t: int, columns: Columns) -> list[Any]:
     if noise is None or np.ndim(noise) < 2 or np.shape(noise)[1] == 1:
         return [noise] * columns.output_dim
     what = f"known_noise of level {t}"
-    return list(_checks.table(noise, what, columns.output_dim, columns.output_names).T)
+    return list(checks.table(noise, what, columns.output_dim, columns.output_names).T)
 
 
 def _column(tables: list[Table], columns: Columns, p: int, noises: list[Any]) -> Checked:
@@ -194,7 +204,7 @@ def per_output(
         )
     build: Callable[..., CoKriging] = model_class
     tables, columns = checked_tables(data)
-    noises = _checks.one_each("known_noise", options.pop("known_noise", None), len(tables), "level")
+    noises = checks.one_each("known_noise", options.pop("known_noise", None), len(tables), "level")
     noises = [_noise_columns(noise, t, columns) for t, noise in enumerate(noises)]
     executor, blackbox, solvers = options.pop("executor", None), None, []
     if issubclass(model_class, BlackboxCoKriging):

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._fitting import roles
-from .._fitting.priors import Sizes
 from .._fitting.report import LevelReport
 from .._fitting.staged import Outcome
 from .._posteriors.chain import Chain
 from .._posteriors.conditioning import Step
 from .._posteriors.nystrom import NystromBlock
+from .._prior import roles
+from .._prior.priors import Sizes
 
 _ROWS_FOR_MEAN_RHO = 1000
 

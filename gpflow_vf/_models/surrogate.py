@@ -8,13 +8,13 @@ import gpflow
 import tensorflow as tf
 from gpflow.posteriors import PrecomputeCacheType
 
-from .. import _checks
+from .._data import checks
+from .._data.layout import stack_levels
 from .._fitting.report import FitReport
-from .._layout import stack_levels
-from .._posteriors.interface import MeanAndVariance, Predictions
-from .._posteriors.posterior import Posterior
+from .._numerics.tracing import no_autograph
 from .._posteriors.predictors import Predictor
-from .._tree import no_autograph
+from .posterior import Posterior
+from .predictions import MeanAndVariance, Predictions
 
 
 class Surrogate(Predictions, gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMixin):
@@ -92,7 +92,7 @@ class Surrogate(Predictions, gpflow.models.GPModel, gpflow.models.InternalDataTr
         With few top-level rows its intervals are more honest than those of the fitted values
         alone. Fit first. A prediction costs `num_draws` plain ones.
         """
-        num_draws = _checks.positive_integer("num_draws", num_draws)
+        num_draws = checks.positive_integer("num_draws", num_draws)
         return Posterior(self, functools.partial(self._averaged, seed, num_draws), "tensor")
 
     @property

@@ -1,17 +1,33 @@
 """A model's choices about its Nystrom approximation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._dataset import Dataset
-from .._process import Process
+from .._data import checks
+from .._data.dataset import Dataset
+from .._prior.process import Process
 from . import base_points as selection
 
 _NUMBERS_PER_CHUNK = 2**21
 _CHUNK_LIMITS = (1024, 4096)
+
+
+# A strategy's name, inputs [M, D], or such inputs or None for each level.
+BasePoints = str | ArrayLike | Sequence[ArrayLike | None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Nystrom:
+    """A constructor's arguments about base points, not yet checked."""
+
+    count: int
+    points: BasePoints
+    chunk_size: int | None
+    method: str = "layered"
 
 
 @dataclass(frozen=True)
@@ -31,21 +47,20 @@ class Approximation:
     given: tuple[np.ndarray | None, ...] = ()
 
     @staticmethod
-    def checked(
-        dataset: Dataset, count: Any, base_points: Any, method: Any, chunk_size: Any
-    ) -> "Approximation":
+    def checked(dataset: Dataset, asked: Nystrom) -> "Approximation":
         """Check a constructor's arguments."""
-        method = _checks.choice("method", method, ("layered", "joint"))
-        count, given = _checks.positive_integer("num_base_points", count), ()
+        method = checks.choice("method", asked.method, ("layered", "joint"))
+        count, given = checks.positive_integer("num_base_points", asked.count), ()
+        base_points, chunk_size = asked.points, asked.chunk_size
         if isinstance(base_points, str):
-            strategy = _checks.choice("base_points", base_points, selection.STRATEGIES)
+            strategy = checks.choice("base_points", base_points, selection.STRATEGIES)
         else:
             strategy, given = "given", _given_points(dataset, base_points, method)
             count = max(len(Z) for Z in given if Z is not None)
         if chunk_size is None:
             chunk_size = int(np.clip(_NUMBERS_PER_CHUNK // count, *_CHUNK_LIMITS))
         return Approximation(
-            count, strategy, method, _checks.positive_integer("chunk_size", chunk_size), given
+            count, strategy, method, checks.positive_integer("chunk_size", chunk_size), given
         )
 
     def count_at(self, t: int) -> int | None:
@@ -91,7 +106,7 @@ def _given_points(dataset: Dataset, points: Any, method: str) -> Any:
             "With method='joint', give base_points as a list with one array per level."
         )
     listed = (
-        _checks.one_each("base_points", points, count, "level") if per_level else [points] * count
+        checks.one_each("base_points", points, count, "level") if per_level else [points] * count
     )
     if all(Z is None for Z in listed):
         raise ValueError("base_points holds no points. Give an array for at least one level.")
@@ -99,7 +114,7 @@ def _given_points(dataset: Dataset, points: Any, method: str) -> Any:
         None
         if Z is None
         else dataset.scaling.inputs(
-            _checks.table(Z, "base_points", columns.input_dim, columns.input_names)
+            checks.table(Z, "base_points", columns.input_dim, columns.input_names)
         )
         for Z in listed
     )

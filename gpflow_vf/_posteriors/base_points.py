@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import tensorflow as tf
 
-from .._checks import slices
-from .._dataset import LevelData
-from .._process import Points, Process
-from .._tables import Rows
+from .._data.checks import slices
+from .._data.dataset import LevelData
+from .._data.tables import Rows
+from .._prior.process import Points, Process
 from . import pivots
 
 STRATEGIES = ("pivoted", "covariance")

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field, replace
 
 import tensorflow as tf
 
-from .. import _kernels
-from .._linalg import whiten
-from .._process import Points, Process
-from .._tables import Rows
+from .._data.tables import Rows
+from .._numerics.linalg import whiten
+from .._prior import matrices
+from .._prior.process import Points, Process
 
 # Features [F, N] of N points under each block; None where a block says nothing about them.
 Features = list[tf.Tensor | None]
@@ -130,6 +130,6 @@ class Chain:
         if t not in self.observed:
             return points
         rows = self.observed[t]
-        equal = _kernels.coincide(X, rows.X, self.process.input_dim)
+        equal = matrices.coincide(X, rows.X, self.process.input_dim)
         known = self.process.levels[t].shared * tf.cast(tf.reduce_any(equal, axis=1), tf.float64)
         return points.pinned(known, tf.gather(rows.Y, tf.argmax(tf.cast(equal, tf.int8), axis=1)))

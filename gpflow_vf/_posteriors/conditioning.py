@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._dataset import Dataset
-from .._process import Process
-from .._tables import Rows
+from .._data.dataset import Dataset
+from .._data.tables import Rows
+from .._prior.process import Process
 from . import exact, nystrom
 from .chain import Block, Chain
 from .streaming import Basis, Stream, sums

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import tensorflow as tf
 
-from .. import _linalg
-from .._density import log_density
-from .._process import Points
-from .._tables import Rows
+from .._data.tables import Rows
+from .._numerics import linalg
+from .._numerics.density import log_density
+from .._prior.process import Points
 from .chain import Block, Chain, Features
 
 
@@ -32,9 +32,9 @@ def exact_block(chain: Chain, rows: Rows, t: int, prune: bool) -> Block:
     cross = chain.features(points)
     K, noise = _own_covariance(chain, points, cross, rows, t)
     K = tf.linalg.set_diag(K, tf.linalg.diag_part(K) + noise)
-    L = _linalg.cholesky(K, chain.process.variance(points), chain.process.backend)
-    w = _linalg.whiten(L, rows.Y - chain.mean(points))
-    return Block(points, cross, L, w, _linalg.whitened_density(L, w))
+    L = linalg.cholesky(K, chain.process.variance(points), chain.process.backend)
+    w = linalg.whiten(L, rows.Y - chain.mean(points))
+    return Block(points, cross, L, w, linalg.whitened_density(L, w))
 
 
 def extended_block(chain: Chain, old: Block, rows: Rows, t: int) -> Block:

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import tensorflow as tf
 
-from .._checks import slices
-from .._linalg import round_off, whiten
-from .._process import Process
-from .._tables import Rows
+from .._data.checks import slices
+from .._data.tables import Rows
+from .._numerics.linalg import round_off, whiten
+from .._prior.process import Process
 from .chain import Chain
 from .conditioning import Plan, Step, condition, recondition
 from .moments import moments

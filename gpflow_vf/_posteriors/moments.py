@@ -6,8 +6,8 @@ from typing import Any, Literal
 import numpy as np
 import tensorflow as tf
 
-from .._linalg import round_off
-from .._process import Points
+from .._numerics.linalg import round_off
+from .._prior.process import Points
 from .chain import Chain, Features
 
 # What is wanted beside the mean: nothing, variances [N], or the covariance [N, N].

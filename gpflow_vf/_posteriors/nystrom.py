@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import tensorflow as tf
 
-from .. import _linalg
-from .._process import Points
+from .._numerics import linalg
+from .._prior.process import Points
 from .base_points import mixed_points
 from .chain import Block, Chain
 from .streaming import Basis, Stream, Sums, sums
@@ -28,8 +28,8 @@ class NystromBlock(Block):
     sums: Sums
 
     def features(self, C: tf.Tensor) -> tf.Tensor:
-        v = _linalg.whiten(self.L, C)
-        return tf.concat([v, _linalg.whiten(self.LA, v)], axis=0)
+        v = linalg.whiten(self.L, C)
+        return tf.concat([v, linalg.whiten(self.LA, v)], axis=0)
 
     def adjoint(self, w: tf.Tensor) -> tf.Tensor:
         lost, regained = tf.split(w, 2)
@@ -51,9 +51,9 @@ def _basis(chain: Chain, points: Points) -> Basis:
     variance = chain.process.variance(points)
     # Base points carry no noise, so their covariance is often singular to working precision.
     K = tf.linalg.set_diag(
-        K, tf.linalg.diag_part(K) + _linalg.round_off(tf.size(variance)) * variance
+        K, tf.linalg.diag_part(K) + linalg.round_off(tf.size(variance)) * variance
     )
-    return Basis(chain, points, cross, _linalg.cholesky(K, variance, chain.process.backend))
+    return Basis(chain, points, cross, linalg.cholesky(K, variance, chain.process.backend))
 
 
 def level_basis(chain: Chain, Z: tf.Tensor, t: int) -> Basis:
@@ -64,11 +64,11 @@ def level_basis(chain: Chain, Z: tf.Tensor, t: int) -> Basis:
 def _block(basis: Basis, weighted: Sums, kept: Sums) -> NystromBlock:
     diagonal = tf.linalg.diag_part(weighted.gram) + 1
     A = tf.linalg.set_diag(weighted.gram, diagonal)
-    LA = _linalg.cholesky(A, diagonal, basis.chain.process.backend)
-    c = _linalg.whiten(LA, weighted.moment)
+    LA = linalg.cholesky(A, diagonal, basis.chain.process.backend)
+    c = linalg.whiten(LA, weighted.moment)
     # Woodbury's identity and the determinant lemma, for the covariance V V^T + W^-1.
     log_det = 2 * tf.reduce_sum(tf.math.log(tf.linalg.diag_part(LA))) - weighted.log_weight
-    per_column = log_det + weighted.count * _linalg.LOG_2PI
+    per_column = log_det + weighted.count * linalg.LOG_2PI
     quadratic = weighted.square - tf.reduce_sum(c**2)
     density = -0.5 * (quadratic + basis.chain.process.output_dim * per_column)
     w = tf.concat([tf.zeros_like(c), c], axis=0)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import blas
 
-from .._linalg import EPS, round_off, solve_rows
+from .._numerics.linalg import EPS, round_off, solve_rows
 
 _PROPOSALS_PER_ROUND = 100
 _FEWEST_ROUNDS = 10  # by errors, which go stale within a round

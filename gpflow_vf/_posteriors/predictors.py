@@ -7,10 +7,10 @@ from typing import Any
 
 import tensorflow as tf
 
-from .._checks import slices
-from .._linalg import round_off
-from .._scaling import Scaling
-from .._tree import Traced
+from .._data.checks import slices
+from .._data.scaling import Scaling
+from .._numerics.linalg import round_off
+from .._numerics.tracing import Traced
 from .chain import Chain
 from .moments import Spread, covariance, moments
 

@@ -1,9 +1,8 @@
 """The pass over many rows that a Nystrom block needs, in O(m^2) memory."""
 
 import functools
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,12 +10,14 @@ import numpy as np
 import tensorflow as tf
 from scipy.linalg import blas
 
-from .. import _linalg
-from .._checks import slices
-from .._dataset import LevelData
-from .._process import Points
-from .._tables import Rows
-from .._tree import Traced, flatten, for_workers, unflatten
+from .._data.checks import slices
+from .._data.dataset import LevelData
+from .._data.tables import Rows
+from .._numerics import linalg
+from .._numerics.tracing import Traced, for_workers
+from .._numerics.tree import flatten, unflatten
+from .._numerics.workers import bounded_map
+from .._prior.process import Points
 from .chain import Chain, Features
 
 _CHUNKS_PER_TASK = 8
@@ -88,7 +89,7 @@ def row_terms(basis: Basis, t: int, extra: tf.Tensor | None, rows: Rows) -> tupl
 
 def sums(basis: Basis, stream: Stream, extra: tf.Tensor | None = None) -> Sums:
     """Go through the rows once."""
-    if not (_linalg.values_only() and _linalg.use_lapack(basis.chain.process.backend)):
+    if not (linalg.values_only() and linalg.use_lapack(basis.chain.process.backend)):
         return _differentiable_sums(basis, stream, extra)
     size = stream.chunk_size
     task = for_workers(functools.partial(_task_sums, basis, stream.data.level, extra, size))
@@ -101,21 +102,8 @@ def sums(basis: Basis, stream: Stream, extra: tf.Tensor | None = None) -> Sums:
         task_bytes = (
             16 * basis.L.shape[0] ** 2 + 8 * size * _CHUNKS_PER_TASK * basis.points.X.shape[1]
         )
-        results = _bounded_map(stream.executor, task, shards, _BYTES_IN_FLIGHT // task_bytes)
+        results = bounded_map(stream.executor, task, shards, _BYTES_IN_FLIGHT // task_bytes)
     return Sums(*(tf.constant(part, tf.float64) for part in functools.reduce(Sums.plus, results)))
-
-
-def _bounded_map(
-    executor: Executor, task: Callable[[Rows], Sums], shards: Iterable[Rows], window: int
-) -> Iterator[Sums]:
-    """Like `executor.map`, which would read every shard before it returned the first result."""
-    pending: deque[Future[Sums]] = deque()
-    for shard in shards:
-        pending.append(executor.submit(task, shard))
-        if len(pending) > window:
-            yield pending.popleft().result()
-    while pending:
-        yield pending.popleft().result()
 
 
 def _task_sums(basis: Basis, t: int, extra: tf.Tensor | None, size: int, shard: Rows) -> Sums:
@@ -125,7 +113,7 @@ def _task_sums(basis: Basis, t: int, extra: tf.Tensor | None, size: int, shard: 
     for chunk in slices(len(shard.X), size):
         C, variance, r, weight = map(np.asarray, terms(Rows(*(part[chunk] for part in shard))))
         # Whitening before summing keeps the condition number of L from being squared.
-        V = _linalg.solve_rows(L, C)
+        V = linalg.solve_rows(L, C)
         unexplained = np.maximum(variance - np.einsum("nm,nm->n", V, V), 0).sum()
         if extra is not None:
             V *= np.sqrt(weight)[:, None]
@@ -140,7 +128,7 @@ def _differentiable_sums(basis: Basis, stream: Stream, extra: tf.Tensor | None) 
     """The same in TensorFlow. The gradient makes a second pass, so that no chunk is kept."""
     n = len(stream.index)
     size = min(stream.chunk_size, n)
-    read = _reader(stream, _linalg.use_lapack(basis.chain.process.backend))
+    read = _reader(stream, linalg.use_lapack(basis.chain.process.backend))
     leaves, structure = flatten((basis, extra))
 
     def chunk_sums(start: tf.Tensor, leaves: list[tf.Tensor]) -> list[tf.Tensor]:

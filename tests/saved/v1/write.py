@@ -7,7 +7,7 @@ import json
 from pathlib import Path
 
 import gpflow_vf as vf
-from gpflow_vf._saving.archive import VERSION
+from gpflow_vf._storage.archive import VERSION
 from tests import showcase
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""What users bring, checked and encoded once: only this folder knows frames, names and units."""

@@ -1,0 +1,160 @@
+"""Turn what users pass into arrays, or say what is wrong with it."""
+
+import inspect
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+Names = tuple[str, ...] | None
+
+_ROWS_PER_READ = 65_536
+
+
+def slices(rows: int, size: int = _ROWS_PER_READ) -> Iterator[slice]:
+    """Cover `rows` rows in consecutive slices."""
+    return (slice(start, min(start + size, rows)) for start in range(0, rows, size))
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's line that called into the package."""
+    frame, depth = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("gpflow_vf."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)
+
+
+def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    """Return `value` if it is one of `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return `value` if it is a truth value; a string such as "no" would count as true."""
+    if not isinstance(value, int | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def positive_integer(name: str, value: Any) -> int:
+    """Return `value` if it is a whole number of at least 1."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name} must be a positive integer; got {value!r}.")
+    return int(value)
+
+
+def level_index(fidelity: Any, levels: int) -> int:
+    """Return the level that `fidelity` names: None is the top, negatives count from it."""
+    if fidelity is None:
+        return levels - 1
+    whole = isinstance(fidelity, int | np.integer) and not isinstance(fidelity, bool)
+    if not whole or not -levels <= fidelity < levels:
+        raise ValueError(
+            f"fidelity must be an integer from 0 (lowest) to {levels - 1} (highest); "
+            f"got {fidelity!r}."
+        )
+    return int(fidelity) % levels
+
+
+def one_each(name: str, values: Any, count: int, per: str) -> list[Any]:
+    """Return a list of `count` entries; None gives Nones."""
+    if values is None:
+        return [None] * count
+    listed = isinstance(values, list | tuple) or len(getattr(values, "shape", ())) > 0
+    entries = list(values) if listed else [values]
+    if len(entries) != count:
+        raise ValueError(
+            f"{name} needs one entry per {per}, lowest first: {count}, not {len(entries)}."
+        )
+    return entries
+
+
+def column_names(values: Any) -> Names:
+    """Return the column names of a data frame, or None for anything else."""
+    return tuple(map(str, values.columns)) if hasattr(values, "columns") else None
+
+
+def numbers(values: Any, what: str, names: Names = None) -> np.ndarray:
+    """Return a float64 copy, with a frame's columns in the order of `names`.
+
+    A memory-mapped array is returned as it is.
+    """
+    found = column_names(values)
+    if found is not None and len(set(found)) < len(found):
+        raise ValueError(f"{what} repeats a column name in {list(found)}. Rename the columns.")
+    if found is not None and names is not None and set(found) != set(names):
+        raise ValueError(
+            f"{what} has the columns {list(found)}, but the model has {list(names)}. "
+            "Rename or select columns to match, or pass an array in the model's order."
+        )
+    if isinstance(values, np.memmap) and values.dtype.kind in "fiu":
+        return values
+    if np.ma.isMaskedArray(values):
+        values = values.astype(np.float64).filled(np.nan)
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "cMm":
+            raise TypeError(f"its type is {array.dtype}")
+        array = array.astype(np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{what} must be a rectangular table of real numbers "
+            f"({_first_misfit(values, found) or error}). Convert or drop what is not."
+        ) from None
+    if found is not None and names is not None:
+        return array[:, [found.index(name) for name in names]]
+    return array
+
+
+def _first_misfit(values: Any, names: Names) -> str | None:
+    """Locate the first cell that is no number, if `values` is a table at all."""
+    try:
+        cells = np.asarray(values, object)
+    except (TypeError, ValueError):
+        return None
+    for (row, *rest), cell in np.ndenumerate(cells) if cells.ndim in (1, 2) else ():
+        try:
+            float(np.nan if cell is None else cell)
+        except (TypeError, ValueError):
+            if np.ndim(cell):
+                return "its rows differ in length"
+            column = rest[0] if rest else 0
+            name = f" ({names[column]!r})" if names else ""
+            return f"row {row}, column {column}{name}, counting from 0, holds {cell!r}"
+    return None
+
+
+def require_finite(array: np.ndarray, what: str, names: Names = None) -> None:
+    """Name the first NaN or infinite entry of `array` [N, C]."""
+    for rows in slices(len(array)):
+        finite = np.isfinite(array[rows])
+        if not finite.all():
+            row, column = np.argwhere(~finite)[0] + (rows.start, 0)
+            value = "NaN" if np.isnan(array[row, column]) else "an infinite value"
+            name = f" ({names[column]!r})" if names else ""
+            raise ValueError(
+                f"{what} has {value} at row {row}, column {column}{name}, counting from 0. "
+                "Drop or repair that row."
+            )
+
+
+def table(values: Any, what: str, columns: int | None = None, names: Names = None) -> np.ndarray:
+    """Return a finite, non-empty array [N, C]; a vector is one column."""
+    array = numbers(values, what, names)
+    shape = array.shape
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2:
+        raise ValueError(f"{what} must have the shape [rows, columns] or [rows]; got {shape}.")
+    if array.size == 0:
+        raise ValueError(f"{what} is empty: its shape is {shape}. Give at least one row.")
+    if columns is not None and array.shape[1] != columns:
+        raise ValueError(
+            f"{what} has the shape {shape}, but needs [rows, {columns}]: "
+            "every level has the same columns as level 0."
+        )
+    require_finite(array, what, names or column_names(values))
+    return array

@@ -1,0 +1,51 @@
+"""Make a design nested by running the blackbox at the upper levels' inputs."""
+
+import numpy as np
+
+from .blackbox import Blackbox, warn_of_gaps
+from .checks import warn
+from .dataset import Dataset, row_keys
+from .tables import Rows
+
+# A blackbox is not level 0 if it is off by this share of that level's spread, beyond the noise.
+_MISMATCH = 0.3
+_NOISE_ALLOWANCE = 5.0  # standard deviations
+
+
+def missing_inputs(dataset: Dataset, X: np.ndarray) -> np.ndarray:
+    """Return the distinct rows of X [N, D] that level 0 lacks."""
+    keys = row_keys(dataset.scaling.inputs(X))
+    first = np.sort(np.unique(keys, return_index=True)[1])
+    return X[first[~np.isin(keys[first], dataset.levels[0].keys)]]
+
+
+def with_low_rows(dataset: Dataset, X: np.ndarray, Y: np.ndarray) -> Dataset:
+    """Add to level 0 the rows of X [N, D] at which the blackbox's values Y [N, P] are finite."""
+    warn_of_gaps(Y, "At the upper levels' inputs, the blackbox", "Those rows stay unnested.")
+    good = np.isfinite(Y).all(axis=1)
+    return (
+        dataset.appended(Rows(X[good], Y[good], np.zeros(good.sum())), 0) if good.any() else dataset
+    )
+
+
+def nested(dataset: Dataset, blackbox: Blackbox, X: np.ndarray) -> Dataset:
+    """Add to level 0 the blackbox's values at those of the inputs X [N, D] that it lacks."""
+    X = missing_inputs(dataset, X)
+    return with_low_rows(dataset, X, blackbox.evaluate(X))
+
+
+def warn_of_mismatch(dataset: Dataset, Y: np.ndarray, noise_variance: float) -> None:
+    """Warn if the blackbox's scaled values Y [N, P] at the top inputs contradict level 0."""
+    low, top = dataset.levels[0], dataset.levels[-1]
+    _, in_low, in_top = np.intersect1d(low.keys, top.keys, return_indices=True)
+    stored = low[in_low]
+    noise = np.sqrt(noise_variance + stored.noise)[:, None]
+    allowed = _MISMATCH * low.evenly(1000).Y.std(axis=0) + _NOISE_ALLOWANCE * noise
+    off = np.any(np.abs(Y[in_top] - stored.Y) > allowed, axis=1)
+    if off.any():
+        warn(
+            f"The blackbox is far from level 0's own value at {off.sum()} of the {len(off)} "
+            "top-level inputs that level 0 has too, so these errors do not describe predictions. "
+            "Check that it is the same solver, with the same units and order of columns.",
+            RuntimeWarning,
+        )

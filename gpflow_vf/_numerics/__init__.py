@@ -1,0 +1,1 @@
+"""Factorisations, the Gaussian density, snapshots and tracing. Nothing here knows of levels."""

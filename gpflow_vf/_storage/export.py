@@ -1,0 +1,49 @@
+"""The numbered folders that TensorFlow Serving reads."""
+
+import json
+import os
+import shutil
+import uuid
+from pathlib import Path
+
+import tensorflow as tf
+
+from .._models.posterior import Posterior
+from .._models.surrogate import Surrogate
+from .signatures import servable
+
+
+def export_saved_model(model: Surrogate | Posterior, path: str | os.PathLike[str]) -> Path:
+    """Write the next version, `path/1`, `path/2` and so on, for TensorFlow Serving; return it.
+
+    `model` is a model or any of its posteriors. Tensors are float64, in the user's units, for the
+    top level and any number N of rows:
+
+    - `serving_default`: x [N, D] to `mean` and `variance` [N, P], with no blackbox.
+    - `predict_mean`: x to `mean` alone, which is much faster.
+    - `predict_gradient`: x to `mean` and its `gradient` [N, P, D].
+    - `predict_given_low`: x and y_low [N, P] to `mean` and `variance`. This serves a blackbox
+      model: the client runs the blackbox.
+
+    Column names that frames gave are in the version's `assets.extra/columns.json`.
+    """
+    if not isinstance(model, Surrogate | Posterior):
+        raise TypeError(
+            "export_saved_model takes a gpflow_vf model or posterior and then a path; "
+            f"got {type(model).__name__}."
+        )
+    path = Path(path)
+    module, signatures = servable(model)
+    path.mkdir(parents=True, exist_ok=True)
+    # A server watches for numbered folders, so it must never see a half-written one.
+    partial = path / f".{uuid.uuid4().hex}.partial"
+    try:
+        options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
+        tf.saved_model.save(module, str(partial), signatures, options)
+        names = {"x": model._columns.input_names, "mean": model._columns.output_names}
+        (partial / "assets.extra").mkdir()
+        (partial / "assets.extra" / "columns.json").write_text(json.dumps(names))
+        versions = [int(entry.name) for entry in path.iterdir() if entry.name.isdecimal()]
+        return partial.rename(path / str(max(versions, default=0) + 1))
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
