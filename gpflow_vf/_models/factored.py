@@ -1,7 +1,6 @@
 """The state of a model: its levels and rows, and factors that are never stale."""
 
 import contextlib
-import types
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -23,6 +22,7 @@ from .._posteriors.conditioning import Plan, Step
 from .._posteriors.predictors import Single
 from .._prior.construction import data_sizes
 from .._prior.process import Level, Process
+from .likelihood import TopNoise
 from .options import Options
 from .surrogate import Surrogate
 
@@ -46,29 +46,6 @@ class _State:
         return {**vars(self), "key": None, "predictor": None}
 
 
-class _TopNoise(gpflow.likelihoods.Gaussian):
-    """GPflow's view of the top level's noise. The level owns it, so the two cannot disagree."""
-
-    def __init__(self, level: Level) -> None:
-        gpflow.likelihoods.ScalarLikelihood.__init__(self)
-        self._top = types.SimpleNamespace(level=level)  # hidden from summaries and checkpoints
-        self.variance_lower_bound, self.scale = 0.0, None
-
-    @property
-    def variance(self) -> gpflow.Parameter:
-        return self._top.level.noise_variance
-
-    @variance.setter
-    def variance(self, variance: gpflow.Parameter) -> None:
-        self._top.level.noise_variance = variance
-
-    def _flatten(self, *arguments: Any, **options: Any) -> Any:
-        """Let `variables`, `parameters` and `set_trainable` find the variance."""
-        holder = tf.Module()
-        holder.variance = self.variance
-        return holder._flatten(*arguments, **options)
-
-
 class Factored(Surrogate):
     """Turns hyperparameters and rows into factors, and keeps those until either changes."""
 
@@ -84,7 +61,7 @@ class Factored(Surrogate):
         gpflow.Module.__init__(self)
         self.levels = levels
         self.num_levels, self.num_latent_gps = len(levels), dataset.columns.output_dim
-        self.likelihood = _TopNoise(levels[-1])
+        self.likelihood = TopNoise(levels[-1])
         self._columns, self._blackbox = dataset.columns, blackbox
         self._state = _State(dataset, options, workers)
         self._revision = tf.Variable(0.0, dtype=tf.float64, trainable=False)
@@ -94,7 +71,7 @@ class Factored(Surrogate):
         self._fill_base_points()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name != "likelihood" or isinstance(value, _TopNoise):
+        if name != "likelihood" or isinstance(value, TopNoise):
             super().__setattr__(name, value)
         elif isinstance(value, gpflow.likelihoods.Gaussian) and isinstance(
             value.variance, gpflow.Parameter
