@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 from scipy.linalg import blas, lapack
-from tensorflow.python.eager import record
+
+from .tensorflow_private import in_xla, on_tape
 
 EPS = float(np.finfo(np.float64).eps)
 LOG_2PI = math.log(2 * math.pi)
@@ -30,11 +31,6 @@ def noise_floor(rows: Any) -> tf.Tensor:
     return EPS * tf.sqrt(tf.cast(rows, tf.float64))
 
 
-def on_tape() -> bool:
-    """Say whether a gradient tape is recording."""
-    return record.could_possibly_record()
-
-
 def values_only() -> bool:
     """Say whether nothing can ask for a gradient, so that NumPy may do the work."""
     return tf.executing_eagerly() and not on_tape()
@@ -42,7 +38,7 @@ def values_only() -> bool:
 
 def use_lapack(backend: str) -> bool:
     """Resolve a model's `backend` in the present context."""
-    if backend == "tensorflow" or tf.__internal__.get_enclosing_xla_context() is not None:
+    if backend == "tensorflow" or in_xla():
         return False
     return backend == "lapack" or not tf.config.get_visible_devices("GPU")
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import tensorflow as tf
 
+from .tensorflow_private import call_flat
 from .tree import Node, flatten, leaf_specs, unflatten
 
 T = TypeVar("T")
@@ -89,5 +90,4 @@ class Traced:
             leaf if isinstance(leaf, tf.Tensor) else tf.convert_to_tensor(leaf)
             for leaf in self._leaves + leaves
         ]
-        # The public call checks each argument again, which takes longer than a small GP does.
-        return graph._call_flat(tensors, graph.captured_inputs)
+        return call_flat(graph, tensors)

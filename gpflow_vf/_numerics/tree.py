@@ -13,6 +13,8 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from .tensorflow_private import is_bookkeeping
+
 T = TypeVar("T")
 
 TFP_TYPES = (tfp.distributions.Distribution, tfp.bijectors.Bijector)
@@ -38,10 +40,6 @@ class _Opaque:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Opaque) and other.target is self.target
-
-
-def _is_bookkeeping(attribute: str) -> bool:
-    return attribute.startswith("_self_") or attribute in ("_name", "_name_scope")
 
 
 class Flattener:
@@ -72,7 +70,7 @@ class Flattener:
             arguments = {k: v for k, v in item.parameters.items() if k != "parameters"}
             return self._named("tfp", type(item), arguments, True)
         if isinstance(item, gpflow.Module):
-            own = {k: v for k, v in vars(item).items() if not _is_bookkeeping(k)}
+            own = {k: v for k, v in vars(item).items() if not is_bookkeeping(k)}
             return self._named("module", type(item), own, True)
         if dataclasses.is_dataclass(item) and not static:
             fields = {f.name: getattr(item, f.name) for f in dataclasses.fields(item)}
