@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._numerics.tracing import calls_python, for_workers, op_by_op
-from .._numerics.workers import Workers
+from .._numerics.tracing import calls_python, op_by_op
+from .._numerics.workers import Workers, map_tasks
 from . import checks
 from .checks import warn
 from .tables import Columns
@@ -36,10 +36,26 @@ def warn_of_gaps(Y: np.ndarray, source: str, consequence: str) -> None:
 FALLBACK = "Those rows fall back to plain co-kriging."
 
 
-def _own_result(function: Callable[[Any], Any], X: np.ndarray) -> Any:
-    """Call a solver, which may write its next result into the array that it returns."""
-    result = function(X)
-    return result.copy() if isinstance(result, np.ndarray) else result
+def _solve(function: Callable[[Any], Any], columns: Columns, X: np.ndarray) -> np.ndarray:
+    """Run the solver on X [N, D] and return its values [N, P] in a new array.
+
+    This is a worker's whole task: the solver may refill whatever it returned on its next call.
+    """
+    rows, outputs = len(X), columns.output_dim
+    try:
+        result = function(X.copy())  # it may write to its argument
+    except Exception as error:
+        note = f"The blackbox raised this on a batch of {rows} rows."
+        vars(error).setdefault("__notes__", []).append(note)  # add_note needs Python 3.11
+        raise
+    Y = checks.numbers(result, "The blackbox's result", columns.output_names)
+    if Y.shape != (rows, outputs) and not (outputs == 1 and Y.shape == (rows,)):
+        raise ValueError(
+            f"The blackbox returned the shape {Y.shape} for {rows} rows. It must take all rows "
+            f"at once and return [{rows}, {outputs}]" + (f" or [{rows}]." if outputs == 1 else ".")
+        )
+    Y = np.asarray(Y, np.float64).reshape(rows, outputs)
+    return np.where(np.isfinite(Y).all(axis=1, keepdims=True), Y, np.nan)
 
 
 @dataclass
@@ -70,28 +86,8 @@ class Blackbox:
             return np.zeros((0, self.columns.output_dim))
         executor = self.workers.executor
         count = 1 if executor is None else min(len(X), _TASKS_PER_BATCH)
-        batches = [batch.copy() for batch in np.array_split(X, count)]  # it may write to them
-        sizes = [len(batch) for batch in batches]
-        try:
-            run = for_workers(functools.partial(_own_result, self.function))
-            results = list((executor.map if executor else map)(run, batches))
-        except Exception as error:
-            note = f"The blackbox raised this on a batch of {len(X)} rows."
-            vars(error).setdefault("__notes__", []).append(note)  # add_note needs Python 3.11
-            raise
-        return np.vstack([self._checked(Y, n) for Y, n in zip(results, sizes, strict=True)])
-
-    def _checked(self, result: Any, rows: int) -> np.ndarray:
-        outputs = self.columns.output_dim
-        Y = checks.numbers(result, "The blackbox's result", self.columns.output_names)
-        if Y.shape != (rows, outputs) and not (outputs == 1 and Y.shape == (rows,)):
-            raise ValueError(
-                f"The blackbox returned the shape {Y.shape} for {rows} rows. It must take all rows "
-                f"at once and return [{rows}, {outputs}]"
-                + (f" or [{rows}]." if outputs == 1 else ".")
-            )
-        Y = np.asarray(Y, np.float64).reshape(rows, outputs)
-        return np.where(np.isfinite(Y).all(axis=1, keepdims=True), Y, np.nan)
+        solve = functools.partial(_solve, self.function, self.columns)
+        return np.vstack(list(map_tasks(executor, solve, np.array_split(X, count))))
 
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
         """Return the values [N, P] at X [N, D], eagerly or in a graph."""

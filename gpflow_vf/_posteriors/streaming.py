@@ -1,7 +1,7 @@
 """The pass over many rows that a Nystrom block needs, in O(m^2) memory."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -14,9 +14,9 @@ from .._data.checks import slices
 from .._data.dataset import LevelData
 from .._data.tables import Rows
 from .._numerics import linalg
-from .._numerics.tracing import Traced, for_workers
+from .._numerics.tracing import Traced
 from .._numerics.tree import flatten, unflatten
-from .._numerics.workers import bounded_map
+from .._numerics.workers import map_tasks
 from .._prior.process import Points
 from .chain import Chain, Features
 
@@ -92,17 +92,12 @@ def sums(basis: Basis, stream: Stream, extra: tf.Tensor | None = None) -> Sums:
     if not (linalg.values_only() and linalg.use_lapack(basis.chain.process.backend)):
         return _differentiable_sums(basis, stream, extra)
     size = stream.chunk_size
-    task = for_workers(functools.partial(_task_sums, basis, stream.data.level, extra, size))
+    task = functools.partial(_task_sums, basis, stream.data.level, extra, size)
     shards = (
         stream.data[stream.index[s]] for s in slices(len(stream.index), size * _CHUNKS_PER_TASK)
     )
-    if stream.executor is None:
-        results: Iterable[Sums] = map(task, shards)
-    else:
-        task_bytes = (
-            16 * basis.L.shape[0] ** 2 + 8 * size * _CHUNKS_PER_TASK * basis.points.X.shape[1]
-        )
-        results = bounded_map(stream.executor, task, shards, _BYTES_IN_FLIGHT // task_bytes)
+    task_bytes = 16 * basis.L.shape[0] ** 2 + 8 * size * _CHUNKS_PER_TASK * basis.points.X.shape[1]
+    results = map_tasks(stream.executor, task, shards, _BYTES_IN_FLIGHT // task_bytes)
     return Sums(*(tf.constant(part, tf.float64) for part in functools.reduce(Sums.plus, results)))
 
 
