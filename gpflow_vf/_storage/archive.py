@@ -1,9 +1,7 @@
 """The file: a zip archive that is written atomically and checked as it is read."""
 
-import hashlib
 import json
 import os
-import uuid
 import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -19,6 +17,7 @@ from .._models.per_output import PerOutput
 from .._models.surrogate import Surrogate
 from .manifest import build, describe
 from .objects import Json, Store, custom_classes
+from .paths import local_path, replacing
 
 FORMAT, VERSION = "gpflow_vf", 1
 
@@ -34,47 +33,21 @@ def save(model: Surrogate, path: str | os.PathLike[str]) -> None:
         raise TypeError(
             f"save takes a gpflow_vf model and then a path; got {type(model).__name__}."
         )
-    path = Path(os.path.realpath(path))  # write through a link rather than replace it
+    path = Path(os.path.realpath(local_path(path)))  # write through a link rather than replace it
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder, but a model is one file. Add a file name.")
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                manifest = {
-                    "format": FORMAT,
-                    "version": VERSION,
-                    "written_with": {m.__name__: m.__version__ for m in (gpflow, tf, tfp)},
-                    **describe(model, _storer(archive)),
-                    "arrays": archive.namelist(),
-                }
-                # A bare ZipInfo has a fixed date, so the same model gives the same bytes.
-                text = json.dumps(manifest, indent=1, allow_nan=False)
-                archive.writestr(zipfile.ZipInfo(_MANIFEST), text, zipfile.ZIP_DEFLATED)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def _storer(archive: zipfile.ZipFile) -> Store:
-    """Return a function that adds an array to the archive, once, and returns its name."""
-    names: dict[Any, str] = {}
-
-    def store(values: Any) -> str:
-        array, digest = np.asarray(values), hashlib.sha256()
-        for chunk in np.nditer(array, ["external_loop", "buffered", "zerosize_ok"], order="C"):
-            digest.update(np.asarray(chunk).tobytes())
-        key = (array.dtype, array.shape, digest.digest())
-        if key not in names:
-            names[key] = f"arrays/{len(names)}.npy"
-            with archive.open(names[key], "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
-        return names[key]
-
-    return store
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        manifest = {
+            "format": FORMAT,
+            "version": VERSION,
+            "written_with": {m.__name__: m.__version__ for m in (gpflow, tf, tfp)},
+            **describe(model, Store(archive)),
+            "arrays": archive.namelist(),
+        }
+        # A bare ZipInfo has a fixed date, so the same model gives the same bytes.
+        text = json.dumps(manifest, indent=1, allow_nan=False)
+        archive.writestr(zipfile.ZipInfo(_MANIFEST), text, zipfile.ZIP_DEFLATED)
 
 
 def load(
@@ -91,7 +64,8 @@ def load(
         custom_objects: the classes of any kernels, functions or priors that are not GPflow's or
             TensorFlow Probability's.
     """
-    if Path(path).is_dir():
+    path = local_path(path)
+    if path.is_dir():
         raise IsADirectoryError(
             f"{path} is a folder, but a saved model is one file. If export_saved_model wrote it, "
             "open one of its numbered folders with tf.saved_model.load."

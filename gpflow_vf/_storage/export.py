@@ -3,13 +3,13 @@
 import json
 import os
 import shutil
-import uuid
 from pathlib import Path
 
 import tensorflow as tf
 
 from .._models.posterior import Posterior
 from .._models.surrogate import Surrogate
+from .paths import local_path, partial_name
 from .signatures import servable
 
 
@@ -32,11 +32,11 @@ def export_saved_model(model: Surrogate | Posterior, path: str | os.PathLike[str
             "export_saved_model takes a gpflow_vf model or posterior and then a path; "
             f"got {type(model).__name__}."
         )
-    path = Path(path)
+    path = local_path(path)
     module, signatures = servable(model)
     path.mkdir(parents=True, exist_ok=True)
     # A server watches for numbered folders, so it must never see a half-written one.
-    partial = path / f".{uuid.uuid4().hex}.partial"
+    partial = path / partial_name()
     try:
         options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
         tf.saved_model.save(module, str(partial), signatures, options)

@@ -1,6 +1,8 @@
 """Kernels, functions, parameters and priors as JSON, with no code in it."""
 
+import hashlib
 import inspect
+import zipfile
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,7 +15,6 @@ from .._numerics.tree import Flattener, Node, bare_module, unflatten
 from .._prior.distributions import LogScalePrior, PeakAndSlab, PeakAndTails
 
 Json = Any
-Store = Callable[[Any], str]
 Fetch = Callable[[str], np.ndarray]
 
 # A file can name only these classes, and those that the user hands to `load`.
@@ -32,22 +33,59 @@ _OWN = {
 
 def custom_classes(objects: Any) -> dict[str, type]:
     """Name the user's classes as a file does. A dict gives the names, say of renamed classes."""
-    if not isinstance(objects, Mapping):
-        listed = [objects] if isinstance(objects, type | tf.Module) else objects
-        objects = {_class_of(item).__name__: item for item in listed}
-    return {f"custom.{name}": _class_of(item) for name, item in objects.items()}
+    if isinstance(objects, Mapping):
+        return {f"custom.{name}": _class_of(item) for name, item in objects.items()}
+    classes: dict[str, type] = {}
+    for item in [objects] if isinstance(objects, type | tf.Module) else objects:
+        _add_custom(classes, _class_of(item), "Pass only the one that the model was saved with.")
+    return classes
 
 
 def _class_of(item: Any) -> type:
     return item if isinstance(item, type) else type(item)
 
 
-def _class_name(cls: type) -> str:
-    for prefix, (library, _) in _LIBRARIES.items():
-        if getattr(library, cls.__name__, None) is cls:
-            return f"{prefix}.{cls.__name__}"
-    own = f"gpflow_vf.{cls.__name__}"
-    return own if _OWN.get(own) is cls else f"custom.{cls.__name__}"
+def _add_custom(classes: dict[str, type], cls: type, remedy: str) -> str:
+    """Enter a class under its name in a file, which no other may have, and return that name."""
+    name = f"custom.{cls.__name__}"
+    if classes.setdefault(name, cls) is not cls:
+        raise ValueError(
+            f"Two different classes are named {cls.__name__} ({classes[name]} and {cls}), but a "
+            f"file knows a class by its name alone. {remedy}"
+        )
+    return name
+
+
+class Store:
+    """What all parts of a file share as it is written: its arrays and the names of its classes."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+        self._arrays: dict[Any, str] = {}
+        self._custom: dict[str, type] = {}
+
+    def __call__(self, values: Any) -> str:
+        """Add an array to the archive, once, and return its name."""
+        array, digest = np.asarray(values), hashlib.sha256()
+        for chunk in np.nditer(array, ["external_loop", "buffered", "zerosize_ok"], order="C"):
+            digest.update(np.asarray(chunk).tobytes())
+        key = (array.dtype, array.shape, digest.digest())
+        if key not in self._arrays:
+            self._arrays[key] = f"arrays/{len(self._arrays)}.npy"
+            with self._archive.open(self._arrays[key], "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+        return self._arrays[key]
+
+    def class_name(self, cls: type) -> str:
+        """Return the name by which the file knows a class."""
+        for prefix, (library, _) in _LIBRARIES.items():
+            if getattr(library, cls.__name__, None) is cls:
+                return f"{prefix}.{cls.__name__}"
+        own = f"gpflow_vf.{cls.__name__}"
+        if _OWN.get(own) is cls:
+            return own
+        remedy = "Rename one or, if a definition was run twice, build all parts from the same one."
+        return _add_custom(self._custom, cls, remedy)
 
 
 def _is_default(cls: type, name: str, node: Node) -> bool:
@@ -101,7 +139,7 @@ class Encoder:
                 return (
                     {"dict": parts}
                     if cls is None
-                    else {node.kind: _class_name(cls), "parts": parts}
+                    else {node.kind: self._store.class_name(cls), "parts": parts}
                 )
         raise TypeError(
             f"Cannot save {where}: it is not made of parameters, arrays, numbers, strings and "
