@@ -12,6 +12,7 @@ from .._data.blackbox import Blackbox
 from .._data.dataset import Dataset
 from .._data.nesting import nested
 from .._data.tables import Checked, Data, checked_tables
+from .._numerics.runtime import require_float64, require_threads
 from .._numerics.workers import Workers
 from .._posteriors.approximation import Approximation, BasePoints, Nystrom
 from .._prior.construction import (
@@ -42,6 +43,8 @@ def _construct(
     blackbox: Callable[[Any], Any] | None = None,
 ) -> None:
     """Encode the tables, build the levels, and give both to the model."""
+    require_threads()
+    require_float64()
     dataset = Dataset.encoded(tables, checks.flag("normalize", normalize))
     if nystrom is not None:
         options = replace(options, approximation=Approximation.checked(dataset, nystrom))

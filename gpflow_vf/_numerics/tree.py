@@ -13,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from .runtime import require_threads
 from .tensorflow_private import is_bookkeeping
 
 T = TypeVar("T")
@@ -93,6 +94,7 @@ class Flattener:
 
 def flatten(item: Any) -> tuple[list[Any], Node]:
     """Return the tensors, variables and parameters in `item`, and its structure."""
+    require_threads()  # every snapshot, cache key and call of a graph comes through here first
     flattener = Flattener()
     structure = flattener.describe(item)
     return flattener.leaves, structure

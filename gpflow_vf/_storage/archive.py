@@ -15,6 +15,7 @@ import tensorflow_probability as tfp
 from .._models.engine import CoKriging
 from .._models.per_output import PerOutput
 from .._models.surrogate import Surrogate
+from .._numerics.runtime import require_threads
 from .manifest import build, describe
 from .objects import Json, Store, custom_classes
 from .paths import local_path, replacing
@@ -64,6 +65,7 @@ def load(
         custom_objects: the classes of any kernels, functions or priors that are not GPflow's or
             TensorFlow Probability's.
     """
+    require_threads()
     path = local_path(path)
     if path.is_dir():
         raise IsADirectoryError(
