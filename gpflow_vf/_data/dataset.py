@@ -86,11 +86,11 @@ class Dataset:
         return Dataset(levels, scaling, columns)
 
     @staticmethod
-    def encoded(checked: Checked, normalize: bool) -> "Dataset":
-        """Scale and index a constructor's tables."""
+    def encoded(checked: Checked, normalize: bool, codes: Sequence[int] = ()) -> "Dataset":
+        """Scale and index a constructor's tables; the input columns `codes` stay as they are."""
         tables, columns = checked
         if normalize:
-            return Dataset.of(tables, Scaling.of(tables), columns)
+            return Dataset.of(tables, Scaling.of(tables, codes), columns)
         plain = Scaling.identity(len(tables), columns.input_dim, columns.output_dim)
         return Dataset.of(tables, plain, columns)
 

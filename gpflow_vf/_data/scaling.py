@@ -44,8 +44,8 @@ class Scaling:
         )
 
     @staticmethod
-    def of(tables: Sequence[Table]) -> "Scaling":
-        """Return the scaling to the unit cube and to standardised outputs."""
+    def of(tables: Sequence[Table], codes: Sequence[int] = ()) -> "Scaling":
+        """Return the scaling to the unit cube and standardised outputs; `codes` are left alone."""
         low, high = input_range(tables)
         shift, spread = map(np.array, zip(*map(_output_moments, tables), strict=True))
         _warn_of_mixed_units(spread, [len(table) for table in tables])
@@ -67,6 +67,7 @@ class Scaling:
             borrow = factor == 0 or (len(tables[t]) <= _FEW_ROWS and alike)
             factors.append(factors[-1] if borrow else factor)
         span = np.where(is_round_off(high - low, low), np.maximum(np.abs(low), 1.0), high - low)
+        low[list(codes)], span[list(codes)] = 0.0, 1.0
         return Scaling(low, 1 / span, shift, np.outer(factors, column), True)
 
     def unit(self, level: int) -> float:

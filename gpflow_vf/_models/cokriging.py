@@ -15,6 +15,7 @@ from .._data.tables import Checked, Data, checked_tables
 from .._numerics.runtime import require_float64, require_threads
 from .._numerics.workers import Workers
 from .._posteriors.approximation import Approximation, BasePoints, Nystrom
+from .._prior import units
 from .._prior.construction import (
     Functions,
     Kernels,
@@ -45,11 +46,14 @@ def _construct(
     """Encode the tables, build the levels, and give both to the model."""
     require_threads()
     require_float64()
-    dataset = Dataset.encoded(tables, checks.flag("normalize", normalize))
+    codes = units.code_columns(tables, choices)
+    dataset = Dataset.encoded(tables, checks.flag("normalize", normalize), codes)
     if nystrom is not None:
         options = replace(options, approximation=Approximation.checked(dataset, nystrom))
     options.plan(dataset, None)  # refuses what cannot work before any solver is run
     levels = build_levels(dataset, choices)
+    units.check_codes(levels, dataset)
+    units.warn_of_user_units(levels, dataset)
     if options.joint and any(level.nonlinear for level in levels):
         raise ValueError("method='joint' needs linear links. Use method='layered'.")
     low, top = len(dataset.levels[0]), len(dataset.levels[-1])
