@@ -175,19 +175,21 @@ def test_values_and_gradients_of_a_batch_that_is_split_into_chunks(rows):
     posterior, X = model.posterior(), inputs(4500)
     some = [0, 2047, 2048, 4096, 4499]
 
-    def everything(X):
-        # One gradient of the sum: a second one through the loop takes ten times as long to trace.
+    def everything(X, weights):
+        # Weights choose the moment, as a second gradient through the loop is slow to trace.
         with tf.GradientTape() as tape:
             tape.watch(X)
             mean, variance = posterior.predict_f(X)
-            total = mean + variance
-        return [mean, variance, tf.convert_to_tensor(tape.gradient(total, X))]
+            chosen = weights[0] * mean + weights[1] * variance
+        return [mean, variance, tf.convert_to_tensor(tape.gradient(chosen, X))]
 
     if rows != "eager":
-        everything = tf.function(everything, input_signature=[tf.TensorSpec([rows, 2], tf.float64)])
-    results = [part.numpy()[some] for part in everything(tf.constant(X))]
-    all_close(results[:2], marginals(*dense.predict(X[some])))
+        signature = [tf.TensorSpec([rows, 2], tf.float64), tf.TensorSpec([2], tf.float64)]
+        everything = tf.function(everything, input_signature=signature)
     expected = differences(lambda X: marginals(*dense.predict(X)), X[some])
-    all_close(results[2:], [expected.sum(axis=0)], ACCURACY)
-    if rows is None:
-        all_close(everything(X[some]), results)
+    for weights, slope in zip(np.eye(2), expected, strict=True):
+        results = [part.numpy()[some] for part in everything(tf.constant(X), weights)]
+        all_close(results[:2], marginals(*dense.predict(X[some])))
+        close(results[2], slope, ACCURACY)
+        if rows is None:
+            all_close(everything(X[some], weights), results)
