@@ -1,10 +1,16 @@
 """Run every benchmark but the paper's experiments: python -m benchmarks"""
 
+import argparse
+from collections.abc import Sequence
+
 from . import accuracy, design, intervals, links, speed
 
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__).parse_args(arguments)
+    for benchmark in (speed, accuracy, intervals, links, design):
+        benchmark.main([])
+
+
 if __name__ == "__main__":
-    speed.main([])
-    accuracy.main([])
-    intervals.main()
-    links.main()
-    design.main([])
+    main()

@@ -4,6 +4,7 @@ Each line of standard input holds a fit's options as JSON. The worker reads case
 on its command line, writes prediction.npz there and replies with one line of JSON.
 """
 
+import argparse
 import json
 import os
 import sys
@@ -20,7 +21,9 @@ Predict = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # [M, D] -> mea
 
 def serve(fit: Callable[..., Predict]) -> None:
     """Answer requests with `fit(data, **options)` until standard input closes."""
-    folder = Path(sys.argv[1])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="where the runner puts case.npz")
+    folder = parser.parse_args().folder
     # Keep the real standard output for replies; whatever the peer prints goes to the log.
     replies = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
