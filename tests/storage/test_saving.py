@@ -142,6 +142,7 @@ def test_hyperpriors_and_tied_parameters_stay_linked(path):
     ],
     ids=["stationary", "dot-product", "slice", "coregion"],
 )
+@pytest.mark.filterwarnings("ignore:The Coregion")  # the toy inputs are not whole numbers
 def test_gpflows_kernels(kernel, path):
     model = build("exact", kernels=[None, kernel()])
     assert_array_equal(reloaded(model, path).kernel(X_TEST), model.kernel(X_TEST))
