@@ -7,7 +7,7 @@ from ._models.cokriging import BlackboxCoKriging, CoKrigingGPR, NystromCoKriging
 from ._models.per_output import PerOutput, per_output
 from ._models.posterior import Posterior
 from ._models.suggestion import Suggestion, suggest
-from ._prior.process import Level
+from ._prior.level import Level
 from ._storage.archive import load, save
 from ._storage.export import export_saved_model
 

@@ -9,8 +9,9 @@ import numpy as np
 from . import rrms
 from ._data import checks
 from ._data.dataset import row_keys
+from ._models.per_output import Model, PerOutput
 from ._models.posterior import Posterior
-from ._models.surrogate import Surrogate
+from ._posteriors.leave_one_out import has_closed_form
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -109,7 +110,7 @@ def plot_slice(
 
 
 def plot_leave_one_out(
-    model: Any, *, output: int | str = 0, all_levels: bool = False, ax: "Axes | None" = None
+    model: Any, *, output: int | str = 0, all_levels: bool | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Plot each top-level row's prediction from all the other rows against its value.
 
@@ -119,7 +120,8 @@ def plot_leave_one_out(
     Args:
         model: any model of this package.
         output: index or name of the output column.
-        all_levels: as for `model.leave_one_out`. Set it for a nested design without a blackbox.
+        all_levels: as for `model.leave_one_out`. By default it is set wherever that is quick, so
+            that the errors are those at new inputs.
         ax: the axes to draw on; by default those of a new figure.
 
     Returns:
@@ -129,6 +131,9 @@ def plot_leave_one_out(
         raise TypeError("A posterior cannot leave rows out. Pass its model, posterior.model.")
     Y, names = model.level_data[-1][1], model._columns.output_names
     output = _index("output", output, Y.shape[1], names)
+    if all_levels is None:
+        part = model.models[0] if isinstance(model, PerOutput) else model
+        all_levels = model._blackbox is None and has_closed_form(part._plan())
     ax = _axes(ax)
     observed = Y[:, output]
     mean, margin = _mean_and_margin(model.leave_one_out(all_levels=all_levels), output)
@@ -146,9 +151,9 @@ def plot_leave_one_out(
     return ax
 
 
-def _model_of(source: Any) -> Surrogate:
+def _model_of(source: Any) -> Model:
     model = source.model if isinstance(source, Posterior) else source
-    if not isinstance(model, Surrogate):
+    if not isinstance(model, Model):
         raise TypeError(f"model must be a model of gpflow_vf; got {type(source).__name__}.")
     return model
 

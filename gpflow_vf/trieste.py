@@ -9,9 +9,9 @@ import tensorflow as tf
 
 from ._data import checks
 from ._fitting.report import FitReport
+from ._models.per_output import Model
 from ._models.posterior import Posterior
 from ._models.predictions import MeanAndVariance
-from ._models.surrogate import Surrogate
 from ._numerics.tracing import no_autograph, op_by_op
 
 try:
@@ -47,8 +47,8 @@ class TriesteModel(
         joint: for `model.fit`.
     """
 
-    def __init__(self, model: Surrogate, *, seed: int | None = 0, joint: bool = False) -> None:
-        if not isinstance(model, Surrogate):
+    def __init__(self, model: Model, *, seed: int | None = 0, joint: bool = False) -> None:
+        if not isinstance(model, Model):
             raise TypeError(
                 "model must be a model of gpflow_vf, such as CoKrigingGPR(split_levels(X, Y)); "
                 f"got {type(model).__name__}."

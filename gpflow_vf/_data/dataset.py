@@ -65,6 +65,11 @@ class LevelData:
         """The rows that say something new: a deterministic solver's repeats do not."""
         return np.arange(len(self)) if self.stochastic else self.distinct
 
+    def with_copies(self, rows: np.ndarray) -> np.ndarray:
+        """Return those rows, and their repeats if those are mere copies."""
+        copies = len(rows) and not self.stochastic
+        return np.flatnonzero(np.isin(self.keys, self.keys[rows])) if copies else rows
+
     def evenly(self, count: int) -> Rows:
         """Read up to `count` informative rows from across the table."""
         rows = self.informative

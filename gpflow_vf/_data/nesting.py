@@ -34,14 +34,16 @@ def nested(dataset: Dataset, blackbox: Blackbox, X: np.ndarray) -> Dataset:
     return with_low_rows(dataset, X, blackbox.evaluate(X))
 
 
-def warn_of_mismatch(dataset: Dataset, Y: np.ndarray, noise_variance: float) -> None:
+def warn_of_mismatch(
+    dataset: Dataset, Y: np.ndarray, noise_variance: float, discounted: np.ndarray
+) -> None:
     """Warn if the blackbox's scaled values Y [N, P] at the top inputs contradict level 0."""
     low, top = dataset.levels[0], dataset.levels[-1]
     _, in_low, in_top = np.intersect1d(low.keys, top.keys, return_indices=True)
     stored = low[in_low]
     noise = np.sqrt(noise_variance + stored.noise)[:, None]
     allowed = _MISMATCH * low.evenly(1000).Y.std(axis=0) + _NOISE_ALLOWANCE * noise
-    off = np.any(np.abs(Y[in_top] - stored.Y) > allowed, axis=1)
+    off = np.any(np.abs(Y[in_top] - stored.Y) > allowed, axis=1) & ~np.isin(in_low, discounted)
     if off.any():
         warn(
             f"The blackbox is far from level 0's own value at {off.sum()} of the {len(off)} "

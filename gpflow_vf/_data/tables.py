@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import tensorflow as tf
 
+from .._numerics.runtime import require_threads
 from . import checks
 from .checks import Names
 
@@ -120,3 +122,27 @@ def checked_tables(data: Any, known_noise: Any = None) -> Checked:
     columns = Columns(first.X.shape[1], first.Y.shape[1], input_names, output_names)
     upper = [checked_rows(X, Y, noises[t], t, columns) for t, (X, Y) in enumerate(data) if t]
     return Checked([Table(rows) for rows in (first, *upper)], columns)
+
+
+def as_rows(
+    values: Any, what: str, width: int, names: checks.Names, finite: bool = True
+) -> tf.Tensor:
+    """Return a float64 tensor [..., N, width], through which gradients pass."""
+    require_threads()
+    if tf.is_tensor(values):
+        tensor = tf.cast(tf.convert_to_tensor(values), tf.float64)
+    else:
+        tensor = tf.constant(np.asarray(checks.numbers(values, what, names), np.float64))
+    shape = tensor.shape
+    if shape.rank is None:
+        return tf.reshape(tensor, [-1, width])
+    if shape.rank == 1 and width == 1:
+        tensor = tensor[:, None]
+    elif shape.rank < 2 or shape[-1] not in (width, None):
+        raise ValueError(
+            f"{what} has the shape {tuple(shape)}, but needs [..., rows, {width}]. "
+            f"A single point is [1, {width}]; a level is chosen by `fidelity`, not by a column."
+        )
+    if finite and tf.executing_eagerly():
+        checks.require_finite(np.asarray(tensor).reshape(-1, width), what, names)
+    return tf.ensure_shape(tensor, [*tensor.shape[:-1], width]) if shape[-1] is None else tensor

@@ -1,4 +1,4 @@
-"""Hyperparameters as one vector, so that a loss is a pure function of it."""
+"""Hyperparameters as one vector z, so that a loss is a pure function of it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -43,56 +43,102 @@ class _Slot:
 
 @dataclass(frozen=True)
 class Decoder:
-    """Rebuilds an object, with the priors of its free parameters, from a vector z."""
+    """Rebuilds an object from a vector z, in TensorFlow. `structure` is of it and its priors."""
 
     structure: Node
     leaves: tuple[tf.Tensor, ...]
     slots: tuple[_Slot, ...]
 
-    def __call__(self, z: tf.Tensor, jacobian: bool = False) -> tuple[Any, tf.Tensor]:
-        """Return the object and the log prior; with `jacobian`, as a density of z itself."""
+    def _leaves(self, z: tf.Tensor) -> list[tf.Tensor]:
         leaves = list(self.leaves)
-        parts = [tf.reshape(z[slot.start : slot.stop], slot.shape) for slot in self.slots]
-        for slot, part in zip(self.slots, parts, strict=True):
+        for slot in self.slots:
+            part = tf.reshape(z[slot.start : slot.stop], slot.shape)
             leaves[slot.leaf] = slot.bijector.forward(part)
-        target, priors = unflatten(self.structure, leaves)
+        return leaves
+
+    def __call__(self, z: tf.Tensor) -> Any:
+        return unflatten(self.structure.children[0], self._leaves(z))
+
+    def log_prior(
+        self, z: tf.Tensor, among: Sequence[int] | None = None, jacobian: bool = False
+    ) -> tf.Tensor:
+        """Return the log prior of the slots `among`; with `jacobian`, as a density of z itself."""
+        leaves = self._leaves(z)
+        priors = unflatten(self.structure.children[1], leaves)
         total = tf.constant(0.0, tf.float64)
-        for slot, part, prior in zip(self.slots, parts, priors, strict=True):
+        for i in range(len(self.slots)) if among is None else among:
+            slot, prior = self.slots[i], priors[i]
             if prior is None:
                 continue
-            value = leaves[slot.leaf]
+            value, rank = leaves[slot.leaf], len(slot.shape)
             if slot.prior_space is not None:
-                total += slot.prior_space.inverse_log_det_jacobian(value, len(slot.shape))
+                total += slot.prior_space.inverse_log_det_jacobian(value, rank)
                 total += tf.reduce_sum(prior.log_prob(slot.prior_space.inverse(value)))
             else:
                 total += tf.reduce_sum(prior.log_prob(value))
             if jacobian:
-                total += slot.bijector.forward_log_det_jacobian(part, len(slot.shape))
+                part = tf.reshape(z[slot.start : slot.stop], slot.shape)
+                total += slot.bijector.forward_log_det_jacobian(part, rank)
                 if isinstance(prior, LogScalePrior):  # already a density of the logarithm
                     total -= tf.reduce_sum(tf.math.log(value))
-        return target, total
+        return total
+
+
+class NoClosedForm(Exception):
+    """Only TensorFlow knows how a value follows from z."""
+
+
+class Reader:
+    """Reads one value from z in NumPy, or holds it if it is fixed."""
+
+    def __init__(self, positions: np.ndarray, logarithm: bool, fixed: Any) -> None:
+        self.positions, self._logarithm = positions, logarithm
+        self._fixed = None if len(positions) else np.ravel(np.asarray(fixed, float))
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        if self._fixed is not None:
+            return self._fixed
+        return np.exp(z[self.positions]) if self._logarithm else z[self.positions]
+
+    def __getitem__(self, entries: slice) -> "Reader":
+        fixed = None if self._fixed is None else self._fixed[entries]
+        return Reader(self.positions[entries], self._logarithm, fixed)
+
+    def add(self, out: np.ndarray, derivatives: np.ndarray) -> None:
+        """Add derivatives [N, entries] in the value's coordinates to out [N, len(z)]."""
+        if len(self.positions) == 1:  # one number may serve all entries
+            out[:, self.positions[0]] += derivatives.sum(axis=1)
+        elif self._fixed is None:
+            out[:, self.positions] += derivatives
 
 
 class Coordinates:
-    """The trainable parameters of `target`, except those in `held`, laid out in a vector."""
+    """The trainable parameters of `target` that are not `held`, and positive `state` variables."""
 
-    def __init__(self, target: Any, held: Sequence[gpflow.Parameter] = ()) -> None:
+    def __init__(
+        self,
+        target: Any,
+        held: Sequence[gpflow.Parameter] = (),
+        state: Sequence[tf.Variable] = (),
+    ) -> None:
         skip = {id(parameter) for parameter in held}
         self.parameters = [
             leaf
             for leaf in flatten(target)[0]
             if isinstance(leaf, gpflow.Parameter) and leaf.trainable and id(leaf) not in skip
         ]
+        self._free = [*self.parameters, *state]
         priors = [None if p.prior is None else in_float64(p.prior) for p in self.parameters]
-        leaves, structure = flatten((target, priors))
+        leaves, structure = flatten((target, priors + [None] * len(state)))
         position = {id(leaf): i for i, leaf in enumerate(leaves)}
         self._slots: dict[int, _Slot] = {}
         self._logarithms: set[int] = set()
         self.size = 0
-        for p in self.parameters:
-            bijector, logarithm = _search_bijector(p.transform)
-            space = p.transform if p.prior_on == gpflow.base.PriorOn.UNCONSTRAINED else None
+        for p in self._free:
+            bijector, logarithm = _search_bijector(getattr(p, "transform", None) or tfb.Exp())
+            unconstrained = getattr(p, "prior_on", None) == gpflow.base.PriorOn.UNCONSTRAINED
             start, self.size = self.size, self.size + p.shape.num_elements()
+            space = p.transform if unconstrained else None
             self._slots[id(p)] = _Slot(
                 position[id(p)], start, self.size, tuple(p.shape), bijector, space
             )
@@ -107,17 +153,20 @@ class Coordinates:
         slots = (self._slots[id(p)] for p in parameters if id(p) in among)
         return np.array([i for slot in slots for i in range(slot.start, slot.stop)], int)
 
-    def bijector(self, parameter: gpflow.Parameter) -> Bijector:
-        """Return the map from a free parameter's coordinates to its value."""
-        return self._slots[id(parameter)].bijector
+    def reader(self, value: Any, logarithm: bool = True) -> Reader:
+        """Return the reader of a value that is fixed, or else exp(z), or without `logarithm` z."""
+        slot = self._slots.get(id(value))
+        if slot and not isinstance(slot.bijector, tfb.Exp if logarithm else tfb.Identity):
+            raise NoClosedForm
+        return Reader(self.of(value), logarithm, value)
 
     def read(self) -> np.ndarray:
-        """Return the vector of the parameters' present values."""
-        parts = [np.ravel(self._slots[id(p)].bijector.inverse(p)) for p in self.parameters]
+        """Return the vector of the present values."""
+        parts = [np.ravel(self._slots[id(p)].bijector.inverse(p + 0)) for p in self._free]
         return np.concatenate([np.zeros(0), *parts])
 
     def write(self, z: np.ndarray) -> None:
-        """Assign the parameters."""
-        for p in self.parameters:
+        """Assign the parameters and state."""
+        for p in self._free:
             slot = self._slots[id(p)]
             p.assign(slot.bijector.forward(z[slot.start : slot.stop].reshape(slot.shape)))

@@ -4,6 +4,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_ROWS_NAMED = 10
+_KERNELS = {
+    "smooth": "smooth",
+    "Matern 5/2": "a little rough, Matern 5/2",
+    "Matern 3/2": "rough, Matern 3/2",
+    "additive": "a sum of one curve per input, plus a smooth part",
+    "quadratic": "a quadratic, plus a smooth part",
+}
+_LINKS = {
+    "none": "ignores level {}",
+    "factor": "follows level {} by a factor",
+    "varying": "follows level {} by a factor that varies",
+    "nonlinear": "follows level {} nonlinearly",
+}
+# Leave-one-out errors of few rows differ by this factor by chance.
+_CLEAR_GAIN = 1.2
+
 
 @dataclass(frozen=True)
 class LevelReport:
@@ -20,9 +37,14 @@ class LevelReport:
         seconds: spent on this level.
         base_points: how many, or None if the level is exact.
         unexplained_variance: share of the outputs' variance that the base points miss, or None.
-        suspect_row: a row of `model.level_data`, counted from 0, that the others contradict so
-            strongly that it alone accounts for most of the misfit; or None. A Nystrom level checks
-            its subsample only.
+        suspect_row: the first discounted row, or else one that the others contradict so strongly
+            that it alone accounts for most of the misfit; or None.
+        kernel: "smooth", "Matern 5/2", "Matern 3/2", "additive" or "quadratic", or the name of the
+            class of your own.
+        kernel_probability: of that kernel among those weighed; None if none were.
+        link: "none", "factor", "varying" or "nonlinear"; None at level 0.
+        link_probability: of that link among those weighed; None if none were.
+        discounted_rows: those left out as wrong. Rows count from 0, as in `model.level_data`.
     """
 
     level: int
@@ -36,6 +58,43 @@ class LevelReport:
     base_points: int | None = None
     unexplained_variance: float | None = None
     suspect_row: int | None = None
+    kernel: str = "smooth"
+    kernel_probability: float | None = None
+    link: str | None = None
+    link_probability: float | None = None
+    discounted_rows: tuple[int, ...] = ()
+
+    def _discount_notice(self) -> str:
+        first, *more = self.discounted_rows
+        rows = ", ".join(f"row {row}" for row in (first, *more[: _ROWS_NAMED - 1]))
+        rows += f" and {len(more) + 1 - _ROWS_NAMED} more" if len(more) >= _ROWS_NAMED else ""
+        return (
+            f"level {self.level}: {rows}, counting from 0, {'are' if more else 'is'} far from what "
+            "the others predict, and so left out. To keep all rows, use fit(discount=False)."
+        )
+
+    def _sentences(self) -> list[str]:
+        def sure(probability: float | None) -> str:
+            return "" if probability is None else f" ({min(probability, 0.99):.0%} sure)"
+
+        kernel = _KERNELS.get(self.kernel, f"your {self.kernel} kernel")
+        form = kernel + sure(self.kernel_probability)
+        if self.link is not None:
+            link = _LINKS[self.link].format(self.level - 1) + sure(self.link_probability)
+            form = f"{link}; the rest is {form}"
+        sentences = [form]
+        if self.unexplained_variance is not None:
+            sentences.append(
+                f"{self.base_points} base points leave {100 * self.unexplained_variance:.2g}% of "
+                "the variance unexplained"
+            )
+        if self.suspect_row is not None and not self.discounted_rows:
+            sentences.append(
+                f"row {self.suspect_row}, counting from 0, is far from what the others predict. "
+                "Check that run. If it failed, drop it; if it is sound, keep it."
+            )
+        lines = [f"level {self.level}: {sentence}" for sentence in sentences]
+        return lines + ([self._discount_notice()] if self.discounted_rows else [])
 
     def _cells(self) -> list[str]:
         low, high = np.sqrt([self.noise_variance.min(), self.noise_variance.max()])
@@ -59,12 +118,17 @@ class FitReport:
         log_marginal_likelihood: of all the data, in the user's units.
         seconds: for the whole fit.
         outputs: for `per_output`, a `FitReport` for each output column.
+        error: the leave-one-out RRMS of the top level at wholly new inputs. It is None without a
+            search, for under 3 or over 300 top-level rows, and for a Nystrom top level.
+        error_alone: the same for a model of the top level's rows alone, or None.
     """
 
     levels: tuple[LevelReport, ...]
     log_marginal_likelihood: float
     seconds: float
     outputs: tuple["FitReport", ...] = ()
+    error: float | None = None
+    error_alone: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -73,6 +137,17 @@ class FitReport:
             o.converged for o in self.outputs
         )
 
+    def _gain(self) -> str:
+        if self.error is None or self.error_alone is None:
+            return ""
+        gain = self.error_alone / max(self.error, 1e-16)
+        verdict = (
+            f"cut the error {float(f'{gain:.2g}'):,g} times"
+            if gain > _CLEAR_GAIN
+            else "hardly helped"
+        )
+        return f"; the top level alone gives {self.error_alone:.2g}, so the cheap rows {verdict}"
+
     def __repr__(self) -> str:
         if self.outputs:
             return "\n\n".join(f"output {p}\n{report}" for p, report in enumerate(self.outputs))
@@ -80,19 +155,9 @@ class FitReport:
         table = [header, *(level._cells() for level in self.levels)]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
-        lines += [
-            f"level {level.level}: {level.base_points} base points leave "
-            f"{100 * level.unexplained_variance:.2g}% of the variance unexplained"
-            for level in self.levels
-            if level.unexplained_variance is not None
-        ]
-        lines += [
-            f"level {level.level}: row {level.suspect_row}, counting from 0, is far from what the "
-            "others predict. Check that run. If it failed, drop it: one bad row can spoil the "
-            "whole fit. If it is sound, keep it."
-            for level in self.levels
-            if level.suspect_row is not None
-        ]
+        lines += [sentence for level in self.levels for sentence in level._sentences()]
+        if self.error is not None:
+            lines.append(f"leave-one-out RRMS at new inputs: {self.error:.2g}" + self._gain())
         lines.append(
             f"log marginal likelihood {self.log_marginal_likelihood:.6g}, {self.seconds:.1f} s"
         )

@@ -26,7 +26,8 @@ from .._prior.construction import (
     Variances,
     build_levels,
 )
-from .engine import CoKriging
+from .._prior.level import sees_lower
+from .model import CoKriging
 from .options import Options
 
 # Levels look swapped when the top has this many times the rows of the bottom.
@@ -51,10 +52,14 @@ def _construct(
     if nystrom is not None:
         options = replace(options, approximation=Approximation.checked(dataset, nystrom))
     options.plan(dataset, None)  # refuses what cannot work before any solver is run
+    if (
+        options.joint and isinstance(choices.link, str) and choices.link == "auto"
+    ):  # Theorem 1 has no posterior below to link to
+        choices = choices._replace(link="linear")
     levels = build_levels(dataset, choices)
     units.check_codes(levels, dataset)
     units.warn_of_user_units(levels, dataset)
-    if options.joint and any(level.nonlinear for level in levels):
+    if options.joint and any(map(sees_lower, levels)):
         raise ValueError("method='joint' needs linear links. Use method='layered'.")
     low, top = len(dataset.levels[0]), len(dataset.levels[-1])
     if top > _SWAPPED * low:
@@ -106,7 +111,7 @@ class CoKrigingGPR(CoKriging):
         noise: str = "auto",
         normalize: bool = True,
         priors: Priors = "default",
-        link: Links = "linear",
+        link: Links = "auto",
         known_noise: Variances = None,
         backend: str = "auto",
     ) -> None:
@@ -151,7 +156,7 @@ class NystromCoKriging(CoKriging):
         noise: str = "auto",
         normalize: bool = True,
         priors: Priors = "default",
-        link: Links = "linear",
+        link: Links = "auto",
         known_noise: Variances = None,
         backend: str = "auto",
     ) -> None:
@@ -196,7 +201,7 @@ class BlackboxCoKriging(CoKriging):
         noise: str = "auto",
         normalize: bool = True,
         priors: Priors = "default",
-        link: Links = "linear",
+        link: Links = "auto",
         known_noise: Variances = None,
         backend: str = "auto",
     ) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import gpflow
 
-from .._prior.process import Level
+from .._prior.level import Level
 
 
 def _with_variance(listing: str) -> Any:

@@ -52,6 +52,22 @@ class Options:
             )
         return not data.stochastic
 
+    def base_shapes(self, dataset: Dataset) -> list[tuple[int, int] | None]:
+        """Return the shape of each of a plan's `bases`, or None for an exact level."""
+        approximation, D = self.approximation, dataset.columns.input_dim
+        if approximation is None:
+            return [None] * len(dataset.levels)
+        counts = [approximation.count_at(d.level) or 0 for d in dataset.levels]
+        distinct = [len(d.distinct) for d in dataset.levels]
+        if not approximation.given:
+            counts = (
+                [min(counts[0], sum(distinct))] if self.joint else list(map(min, counts, distinct))
+            )
+        if self.joint:
+            return [(sum(counts), D + 1)]
+        pairs = zip(counts, self.plan(dataset, None).approximated, strict=True)
+        return [(count, D) if approximated else None for count, approximated in pairs]
+
     def plan(self, dataset: Dataset, executor: Executor | None) -> Plan:
         """Split the rows into blocks, or refuse if those would not fit in memory."""
         levels, approximation = dataset.levels, self.approximation
@@ -66,9 +82,8 @@ class Options:
         ]
         _require_memory(sum(sizes), approximation is not None)
         approximated = tuple(size < len(rows) for size, rows in zip(sizes, used, strict=True))
-        return Plan(
-            dataset, used, approximated, approximation.chunk_size if approximation else 0, executor
-        )
+        chunk_size = approximation.chunk_size if approximation else 0
+        return Plan(dataset, used, approximated, chunk_size, executor, self.joint)
 
 
 def machine_memory() -> int:

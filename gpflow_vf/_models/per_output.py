@@ -11,6 +11,7 @@ from typing import Any
 import gpflow
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from .._data import checks
 from .._data.blackbox import Blackbox
@@ -28,11 +29,10 @@ from .._fitting.report import FitReport
 from .._numerics.progress import progress_bar
 from .._numerics.workers import Workers
 from .._posteriors.predictors import SideBySide
+from . import common, predictions
 from .cokriging import BlackboxCoKriging, CoKrigingGPR
-from .engine import CoKriging
-from .factored import all_or_nothing
+from .model import CoKriging, all_or_nothing
 from .predictions import MeanAndVariance
-from .surrogate import Surrogate
 
 
 class _Shared:
@@ -72,8 +72,10 @@ def column_blackboxes(blackbox: Blackbox) -> list[ColumnOf]:
     return [ColumnOf(shared, p) for p in range(blackbox.columns.output_dim)]
 
 
-class PerOutput(Surrogate):
+class PerOutput(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMixin):
     """Independent models of each output column; build one with `per_output`.
+
+    It has the methods of a single model.
 
     Attributes:
         models: the model of each column.
@@ -86,6 +88,20 @@ class PerOutput(Surrogate):
         self.models = list(models)
         self.num_levels, self.num_latent_gps = models[0].num_levels, len(models)
         self._columns, self._blackbox = columns, blackbox
+
+    predict_f = predictions.predict_f
+    predict_y = predictions.predict_y
+    predict_f_given_low = predictions.predict_f_given_low
+    predict_mean = predictions.predict_mean
+    predict_f_samples = predictions.predict_f_samples
+    predict_log_density = predictions.predict_log_density
+    predict_level_covariance = predictions.predict_level_covariance
+    posterior = common.posterior
+    averaged_posterior = common.averaged_posterior
+    maximum_log_likelihood_objective = common.maximum_log_likelihood_objective
+    log_prior_density = common.log_prior_density
+    data = property(common.data)
+    trainable_variables = property(common.trainable_variables)
 
     @property
     def kernel(self) -> gpflow.kernels.Kernel:
@@ -120,18 +136,31 @@ class PerOutput(Surrogate):
         return [(pairs[0][0], np.hstack([Y for _, Y in pairs])) for pairs in levels]
 
     def fit(
-        self, seed: int | None = 0, *, joint: bool = False, progress: bool | None = None
+        self,
+        seed: int | None = 0,
+        *,
+        joint: bool = False,
+        progress: bool | None = None,
+        search: bool = True,
+        discount: bool | None = None,
     ) -> FitReport:
         started, reports = time.perf_counter(), []
         with all_or_nothing(self.models), progress_bar(len(self.models), "fit", progress) as bar:
             for model in self.models:
-                reports.append(model.fit(seed, joint=joint, progress=False))
+                reports.append(
+                    model.fit(seed, joint=joint, progress=False, search=search, discount=discount)
+                )
                 bar.update()
         likelihood = sum(report.log_marginal_likelihood for report in reports)
         return FitReport((), likelihood, time.perf_counter() - started, tuple(reports))
 
     def update(
-        self, X: Any, Y: Any, fidelity: int | None = None, *, known_noise: Any = None
+        self,
+        X: ArrayLike,
+        Y: ArrayLike,
+        fidelity: int | None = None,
+        *,
+        known_noise: ArrayLike | None = None,
     ) -> None:
         t = checks.level_index(fidelity, self.num_levels)
         X, Y, _ = checked_rows(X, Y, None, t, self._columns)
@@ -143,9 +172,10 @@ class PerOutput(Surrogate):
                 model.update(X, Y[:, p], t, known_noise=noises[p])
 
     def leave_one_out(self, *, all_levels: bool = False) -> MeanAndVariance:
+        all_levels = checks.flag("all_levels", all_levels)
         y = None if self._blackbox is None else self._blackbox(self.models[0]._top_inputs())
         parts = [
-            model._leave_one_out(None if y is None else y[:, p : p + 1], all_levels)
+            model._left_out(None if y is None else y[:, p : p + 1], all_levels)
             for p, model in enumerate(self.models)
         ]
         return tf.concat([mean for mean, _ in parts], 1), tf.concat([var for _, var in parts], 1)
@@ -153,14 +183,17 @@ class PerOutput(Surrogate):
     def log_marginal_likelihood(self) -> tf.Tensor:
         return tf.add_n([model.log_marginal_likelihood() for model in self.models])
 
-    def _predictor(self, prune: bool = True) -> SideBySide:
-        return SideBySide(tuple(model._predictor(prune) for model in self.models))
+    def _predictor(self, general: bool = False) -> SideBySide:
+        return SideBySide(tuple(model._predictor(general) for model in self.models))
 
-    def _averaged(self, seed: int, num_draws: int, prune: bool) -> SideBySide:
-        return SideBySide(tuple(model._averaged(seed, num_draws, prune) for model in self.models))
+    def _averaged(self, seed: int, num_draws: int, general: bool) -> SideBySide:
+        return SideBySide(tuple(model._averaged(seed, num_draws, general) for model in self.models))
 
     def _settings(self) -> list[Any]:
         return [variable for model in self.models for variable in model._settings()]
+
+
+Model = CoKriging | PerOutput
 
 
 def _noise_columns(noise: Any, t: int, columns: Columns) -> list[Any]:
@@ -195,7 +228,7 @@ def per_output(
     of the kernels and other arguments. A blackbox returns all columns, and is still called once per
     batch. A level's `known_noise` may be [N, P].
     """
-    if not isinstance(model_class, type | Surrogate) and data is None:
+    if not isinstance(model_class, type | Model) and data is None:
         model_class, data = CoKrigingGPR, model_class
     if not (isinstance(model_class, type) and issubclass(model_class, CoKriging)):
         raise TypeError(

@@ -12,7 +12,8 @@ from .._data.checks import warn
 from .._numerics.tracing import no_autograph
 from .._numerics.tree import flatten, in_variables, unflatten
 from .._posteriors.predictors import Predictor
-from .predictions import MeanAndVariance, Predictions
+from . import predictions
+from .predictions import MeanAndVariance
 
 
 @dataclass
@@ -32,12 +33,20 @@ def _cache_type(value: PrecomputeCacheType | str | None) -> PrecomputeCacheType:
         ) from None
 
 
-class Posterior(Predictions, AbstractPosterior):
+class Posterior(AbstractPosterior):
     """Predictions from cached Cholesky factors; get one from `model.posterior()`.
 
     It keeps the hyperparameters and data that it was computed from until `update_cache()`. With the
     cache type "variable", a `tf.function` traced before `update_cache()` follows the update.
     """
+
+    predict_f = predictions.predict_f
+    predict_y = predictions.predict_y
+    predict_f_given_low = predictions.predict_f_given_low
+    predict_mean = predictions.predict_mean
+    predict_f_samples = predictions.predict_f_samples
+    predict_log_density = predictions.predict_log_density
+    predict_level_covariance = predictions.predict_level_covariance
 
     def __init__(
         self,
@@ -45,6 +54,7 @@ class Posterior(Predictions, AbstractPosterior):
         compute: Callable[[bool], Predictor],
         precompute_cache: PrecomputeCacheType | str | None,
     ) -> None:
+        """`compute(general)` is as a model's `_predictor`."""
         gpflow.Module.__init__(self)
         self.model = model
         self.num_levels, self._columns = model.num_levels, model._columns
@@ -73,11 +83,10 @@ class Posterior(Predictions, AbstractPosterior):
         if self._precompute_cache is PrecomputeCacheType.NOCACHE:
             held.predictor, self.cache = None, None
         elif self._precompute_cache is PrecomputeCacheType.TENSOR:
-            held.predictor = held.compute(True)
+            held.predictor = held.compute(False)
             self.cache = tuple(flatten(held.predictor)[0])
         else:
-            # Unpruned, the form does not depend on which rows happen to be nested.
-            self._store_in_variables(held.compute(False))
+            self._store_in_variables(held.compute(True))
 
     def _store_in_variables(self, predictor: Predictor) -> None:
         leaves, structure = flatten(predictor)
@@ -105,8 +114,10 @@ class Posterior(Predictions, AbstractPosterior):
         fidelity: int | None = None,
     ) -> MeanAndVariance:
         """Like `predict_f`, but from the model as it is now and not from the cache."""
-        live = self._held.compute(True)
-        return self._moments(live, Xnew, None, fidelity, False, full_cov, full_output_cov)
+        live = self._held.compute(False)
+        return predictions.moments_from(
+            self, live, Xnew, None, fidelity, False, full_cov, full_output_cov
+        )
 
     def _predictor(self) -> Predictor:
         if self._held.predictor is None:
@@ -119,7 +130,7 @@ class Posterior(Predictions, AbstractPosterior):
     # GPflow's hooks, for generic code that manages the cache itself.
 
     def _precompute(self) -> tuple[PrecomputedValue, ...]:
-        leaves = map(tf.convert_to_tensor, flatten(self._held.compute(True))[0])
+        leaves = map(tf.convert_to_tensor, flatten(self._held.compute(False))[0])
         return tuple(PrecomputedValue(leaf, (True,) * leaf.shape.rank) for leaf in leaves)
 
     def _conditional_fused(
@@ -135,4 +146,6 @@ class Posterior(Predictions, AbstractPosterior):
         full_output_cov: bool = False,
     ) -> MeanAndVariance:
         predictor = unflatten(flatten(self._predictor())[1], cache)
-        return self._moments(predictor, Xnew, None, None, False, full_cov, full_output_cov)
+        return predictions.moments_from(
+            self, predictor, Xnew, None, None, False, full_cov, full_output_cov
+        )

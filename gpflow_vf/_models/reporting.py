@@ -1,20 +1,32 @@
 """Read a fitted model back in the user's units."""
 
+import time
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import tensorflow as tf
 
-from .._fitting.report import LevelReport
-from .._fitting.staged import Outcome
+from .._data.checks import warn
+from .._fitting.candidates import error_alone, weights
+from .._fitting.report import FitReport, LevelReport
+from .._fitting.staged import FEW_ROWS, Outcome
 from .._posteriors.chain import Chain
 from .._posteriors.conditioning import Step
+from .._posteriors.leave_one_out import has_closed_form
 from .._posteriors.nystrom import NystromBlock
 from .._prior import roles
+from .._prior.forms import KernelForm, LinkForm
 from .._prior.priors import Sizes
 
+if TYPE_CHECKING:
+    from .model import CoKriging
+
 _ROWS_FOR_MEAN_RHO = 1000
+_KERNELS = dict(
+    zip(KernelForm, ("smooth", "Matern 5/2", "Matern 3/2", "additive", "quadratic"), strict=True)
+)
+_LINKS = {None: "none", **{form: form.name.lower() for form in LinkForm}}
 
 
 def unexplained_shares(chain: Chain, steps: Sequence[Step], sizes: Sequence[Sizes]) -> np.ndarray:
@@ -27,37 +39,75 @@ def unexplained_shares(chain: Chain, steps: Sequence[Step], sizes: Sequence[Size
     return shares
 
 
-def level_reports(model: Any, outcomes: Sequence[Outcome]) -> tuple[LevelReport, ...]:
-    """Describe each level of a `CoKriging` model."""
-    dataset = model._state.dataset
+def fit_report(model: "CoKriging", outcomes: Sequence[Outcome], started: float) -> FitReport:
+    """Describe a fit that began at the time `started`, and warn of the rows that it left out."""
     base_points, shares = model.base_points, model.unexplained_variance
-    reports = []
-    for t, (level, data, outcome) in enumerate(
-        zip(model.levels, dataset.levels, outcomes, strict=True)
-    ):
-        rho = (
-            level.rho(tf.constant(data.evenly(_ROWS_FOR_MEAN_RHO).X))
-            if callable(level.rho)
-            else level.rho
-        )
-        units = np.r_[1 / dataset.scaling.gain, dataset.scaling.scale[t - 1][: level.nonlinear]]
-        lengthscales = [
-            p.numpy() * active for p, _, active in roles.lengthscales(level.kernel, units)
-        ]
-        exact = base_points[t] is None
-        reports.append(
-            LevelReport(
-                level=t,
-                rows=len(data),
-                rho=None if rho is None else float(tf.reduce_mean(rho)),
-                noise_variance=model.noise_variances[t],
-                noise=model.noise_models[t],
-                lengthscales=np.concatenate([np.zeros(0), *lengthscales]),
-                converged=outcome.converged,
-                seconds=outcome.seconds,
-                base_points=None if exact else len(base_points[t]),
-                unexplained_variance=None if exact else float(shares[t]),
-                suspect_row=outcome.suspect_row,
-            )
-        )
-    return tuple(reports)
+    levels = tuple(
+        _level_report(model, t, outcome, base_points[t], shares[t])
+        for t, outcome in enumerate(outcomes)
+    )
+    for level in levels:
+        if level.discounted_rows:
+            warn(level._discount_notice())
+    error, alone = _errors(model, outcomes[-1])
+    likelihood = float(model.log_marginal_likelihood())
+    return FitReport(levels, likelihood, time.perf_counter() - started, (), error, alone)
+
+
+def _level_report(
+    model: "CoKriging", t: int, outcome: Outcome, base: np.ndarray | None, unexplained: float
+) -> LevelReport:
+    level, data, form = model.levels[t], model._state.dataset.levels[t], outcome.loss.form
+    rho, scaling = level.rho, data.scaling
+    rho = rho(tf.constant(data.evenly(_ROWS_FOR_MEAN_RHO).X)) if callable(rho) else rho
+    units = np.r_[1 / scaling.gain, scaling.scale[t - 1][: level.nonlinear]]
+    lengthscales = [p.numpy() * active for p, _, active in roles.lengthscales(level.kernel, units)]
+    kernel = type(level.kernel).__name__ if form.kernel is None else _KERNELS[form.kernel]
+    link = (
+        "nonlinear" if level.nonlinear else "varying" if callable(level.rho) else _LINKS[form.link]
+    )
+
+    def chance(choice: str, was_open: bool) -> float | None:
+        if not (was_open and outcome.weighed):
+            return None
+        same = [getattr(c.form, choice) is getattr(form, choice) for c in outcome.weighed]
+        return float(weights(outcome.weighed) @ same)
+
+    discounted = tuple(outcome.discounted.tolist())
+    return LevelReport(
+        level=t,
+        rows=len(data),
+        rho=None if rho is None else float(tf.reduce_mean(rho)),
+        noise_variance=model.noise_variances[t],
+        noise=model.noise_models[t],
+        lengthscales=np.concatenate([np.zeros(0), *lengthscales]),
+        converged=outcome.converged,
+        seconds=outcome.seconds,
+        base_points=None if base is None else len(base),
+        unexplained_variance=None if base is None else float(unexplained),
+        suspect_row=discounted[0] if discounted else outcome.suspect_row,
+        kernel=kernel,
+        kernel_probability=chance("kernel", outcome.loss.space.open_kernel),
+        link=link if t else None,
+        link_probability=chance("link", outcome.loss.space.open_link),
+        discounted_rows=discounted,
+    )
+
+
+def _errors(model: "CoKriging", top: Outcome) -> tuple[float | None, float | None]:
+    """Return the leave-one-out RRMS at new inputs, and that of the top level's rows alone."""
+    plan, sample = model._plan(), top.loss.sample
+    spread, kept = sample.rows.Y.var(axis=0), plan.used[-1]
+    if not (top.weighed and has_closed_form(plan) and 2 < len(kept) <= FEW_ROWS and spread.any()):
+        return None, None
+
+    def relative(errors: np.ndarray) -> float:
+        return float(np.sqrt(np.mean(errors[:, spread > 0] ** 2 / spread[spread > 0])))
+
+    # At a new input, a blackbox supplies the level-0 row that the others would have lost.
+    mean = model._left_out(None, all_levels=model._blackbox is None, roughly=True)[0].numpy()
+    scaled = plan.dataset.scaling.outputs(mean[kept], -1)
+    error = relative(scaled - plan.dataset.levels[-1][kept].Y)
+    if model.num_levels == 1 or model.levels[-1].nonlinear:
+        return error, None
+    return error, relative(error_alone(top.loss.space, sample, top.weighed))

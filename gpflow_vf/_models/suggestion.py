@@ -11,11 +11,10 @@ from .._data.dataset import row_keys
 from .._numerics.linalg import round_off
 from .._posteriors.chain import Features
 from .._posteriors.conditioning import Step
-from .._posteriors.moments import covariance
+from .._posteriors.moments import linearised, link_inputs
 from .._posteriors.nystrom import NystromBlock
-from .._posteriors.predictors import require_linear
 from .._prior.process import Points
-from .engine import CoKriging
+from .model import CoKriging
 from .per_output import PerOutput
 
 _MOST_REFERENCE_ROWS = 1000
@@ -45,7 +44,8 @@ class _Values:
         if self.mixing is not None:
             return replace(self, mixing=self.mixing[:, one])
         weights = {j: self.points.weight(j)[one] for j in self.points.weights}
-        points = replace(self.points, X=self.points.X[one], weights=weights)
+        lower = {j: u[one] for j, u in self.points.lower.items()}
+        points = replace(self.points, X=self.points.X[one], weights=weights, lower=lower)
         return _Values(points, [None if F is None else F[:, one] for F in self.features])
 
 
@@ -59,21 +59,20 @@ class _Lookahead:
     def __init__(
         self, model: CoKriging, X: np.ndarray, levels: list[int], reference: np.ndarray
     ) -> None:
-        predictor, data = model._cached(), model._plan().dataset.levels
-        self._chain = chain = predictor.chain
-        require_linear(chain, "suggest")
-        process, steps = chain.process, model._steps()
-        X, reference = predictor.scaling.inputs(X), predictor.scaling.inputs(reference)
+        self._chain = chain = model._chain()
+        plan, process = model._plan(), chain.process
+        steps, data = plan.steps(), plan.dataset.levels
+        X, reference = plan.dataset.scaling.inputs(X), plan.dataset.scaling.inputs(reference)
         # A blackbox gives level 0 at every point, so only the rest is uncertain.
         self._known = {0} if model._blackbox is not None else set()
 
-        runs, noises = zip(*(self._run(tf.constant(X), t, steps) for t in levels), strict=True)
+        runs, noises = zip(*(self._run(X, t, steps) for t in levels), strict=True)
         self._runs, self._noise = runs, np.concatenate(noises)
         self._variance = np.concatenate([self._variances(run) for run in runs])
         # No nugget: it averages out of an integral, and would favour runs that are reference rows.
-        target = replace(process.points(tf.constant(reference), len(data) - 1), nuggets=0)
+        target = replace(self._points(reference, len(data) - 1), nuggets=0)
         self._with_target = self._with_runs(self._located(target))
-        unknown = (process.points(tf.constant(X), t).without(self._known) for t in levels)
+        unknown = (self._points(X, t).without(self._known) for t in levels)
         prior = np.concatenate([process.variance(points) for points in unknown])
         self._round_off = float(round_off(sum(len(block.L) for block in chain.blocks))) * prior
         self._repeats = np.concatenate(
@@ -81,14 +80,17 @@ class _Lookahead:
         )
         self._last_rows: list[np.ndarray] = []
 
+    def _points(self, X: np.ndarray, t: int) -> Points:
+        return linearised(self._chain, link_inputs(self._chain, tf.constant(X), t), t)
+
     def _located(self, points: Points, mixing: np.ndarray | None = None) -> _Values:
         points = points.without(self._known)
         return _Values(points, self._chain.features(points), mixing)
 
-    def _run(self, X: tf.Tensor, t: int, steps: list[Step]) -> tuple[_Values, np.ndarray]:
+    def _run(self, X: np.ndarray, t: int, steps: list[Step]) -> tuple[_Values, np.ndarray]:
         """Return what rows added to level t would observe, and their noise variances [N]."""
         chain, process = self._chain, self._chain.process
-        level, points = process.levels[t], process.points(X, t)
+        level, points = process.levels[t], self._points(X, t)
         for i, (step, block) in enumerate(zip(steps, chain.blocks, strict=True)):
             if not isinstance(block, NystromBlock) or not (step.joint or step.level == t):
                 continue
@@ -105,7 +107,7 @@ class _Lookahead:
 
     def _covariance(self, a: _Values, b: _Values, full: bool = True) -> np.ndarray:
         """Return the covariance of the points, before any mixing."""
-        return covariance(self._chain, a.points, a.features, b.points, b.features, full).numpy()
+        return self._chain.between(a.points, a.features, b.points, b.features, full).numpy()
 
     def _variances(self, a: _Values) -> np.ndarray:
         if a.mixing is None:
@@ -157,7 +159,7 @@ def suggest(
     are. No run is picked twice. Several outputs count alike, each relative to its own spread.
 
     Args:
-        model: a fitted model with linear links.
+        model: a fitted model. Its own parameters count, and links are linearised.
         candidates: inputs [N, D] to choose from, at any level.
         costs: of one run at each level [T]; `inf` rules a level out. A blackbox's level is never
             suggested.

@@ -23,12 +23,12 @@ def round_off(rows: Any) -> tf.Tensor:
     return EPS * tf.maximum(tf.cast(rows, tf.float64), 10.0)
 
 
-def noise_floor(rows: Any) -> tf.Tensor:
+def noise_floor(rows: int) -> float:
     """Return the least noise, as a share of the variance, that a fit gives that many rows.
 
     Round-off errors add up like a random walk. Where that is too hopeful, the step is rejected.
     """
-    return EPS * tf.sqrt(tf.cast(rows, tf.float64))
+    return EPS * math.sqrt(rows)
 
 
 def values_only() -> bool:
@@ -70,16 +70,18 @@ def density_from_factor(L: np.ndarray, R: np.ndarray) -> tuple[float, np.ndarray
     return -0.5 * (np.sum(R * alpha) + R.shape[1] * log_det + R.size * LOG_2PI), alpha
 
 
-def density_gradient(L: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+def density_gradient(L: np.ndarray, alpha: np.ndarray, outputs: int | None = None) -> np.ndarray:
     """Return the log density's gradient in the lower triangle of K; L may be overwritten.
 
     It is (a a^T - P K^-1) / 2 for the whole matrix; an entry below the diagonal counts twice.
+    P is `outputs`, by default the number of alpha's columns.
     """
     if len(L) <= SMALL:  # dpotri wakes its threads many times, however small the matrix
         inverse = blas.dsyrk(1.0, lapack.dtrtri(L.T, lower=False)[0], lower=False)
     else:
         inverse, _ = lapack.dpotri(L.T, lower=False, overwrite_c=True)
-    G = blas.dsyrk(1.0, alpha, beta=-alpha.shape[1], c=inverse, lower=False, overwrite_c=True).T
+    P = outputs or alpha.shape[1]
+    G = blas.dsyrk(1.0, alpha, beta=-P, c=inverse, lower=False, overwrite_c=True).T
     G.flat[:: len(G) + 1] *= 0.5
     return G
 

@@ -11,6 +11,7 @@ from .._data import checks
 from .._data.dataset import Dataset
 from .._prior.process import Process
 from . import base_points as selection
+from .conditioning import Plan
 
 _NUMBERS_PER_CHUNK = 2**21
 _CHUNK_LIMITS = (1024, 4096)
@@ -73,7 +74,7 @@ class Approximation:
     def for_level(
         self,
         process: Process,
-        dataset: Dataset,
+        plan: Plan,
         t: int,
         rng: np.random.Generator,
         by_errors: bool = False,
@@ -82,18 +83,19 @@ class Approximation:
         Z = self.given[t] if self.given else None
         if Z is not None:
             return Z
-        levels = [dataset.levels[t]]
+        levels = [plan.stream(t, plan.used[t])]
         return selection.choose(self.strategy, process, levels, self.count, rng, by_errors)[:, :-1]
 
-    def for_all_levels(
-        self, process: Process, dataset: Dataset, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Return the joint method's base points [M, D + 1], with their level as last column."""
+    def choose(self, process: Process, plan: Plan, i: int, rng: np.random.Generator) -> np.ndarray:
+        """Return `plan.bases[i]`: for the joint method [M, D + 1], with the level last."""
+        if not plan.joint:
+            return self.for_level(process, plan, i, rng)
         if self.given:
             return np.vstack(
                 [np.c_[Z, np.full(len(Z), t)] for t, Z in enumerate(self.given) if Z is not None]
             )
-        return selection.choose(self.strategy, process, dataset.levels, self.count, rng)
+        levels = [plan.stream(t, rows) for t, rows in enumerate(plan.used)]
+        return selection.choose(self.strategy, process, levels, self.count, rng)
 
 
 def _given_points(dataset: Dataset, points: Any, method: str) -> Any:

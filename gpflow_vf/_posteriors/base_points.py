@@ -6,10 +6,11 @@ import numpy as np
 import tensorflow as tf
 
 from .._data.checks import slices
-from .._data.dataset import LevelData
 from .._data.tables import Rows
+from .._prior.level import sees_lower
 from .._prior.process import Points, Process
 from . import pivots
+from .streaming import Stream
 
 STRATEGIES = ("pivoted", "covariance")
 
@@ -21,47 +22,47 @@ def _variance(process: Process, X: np.ndarray, t: int) -> tf.Tensor:
 
 
 def by_self_covariance(
-    process: Process, levels: Sequence[LevelData], count: int, rng: np.random.Generator
+    process: Process, levels: Sequence[Stream], count: int, rng: np.random.Generator
 ) -> Rows:
     """Draw distinct rows with probability proportional to their prior variance, as the paper does.
 
     Returns `count` scaled rows, or all if fewer, with their level as the inputs' last column.
     """
+    distinct = [(s.data, s.data.distinct[np.isin(s.data.distinct, s.index)]) for s in levels]
     variance = np.concatenate(
         [
-            _variance(process, data[data.distinct[rows]].X, data.level)
-            for data in levels
-            for rows in slices(len(data.distinct))
+            _variance(process, data[index[rows]].X, data.level)
+            for data, index in distinct
+            for rows in slices(len(index))
         ]
     )
     # The smallest of exponential draws over the weights are a weighted sample without repeats.
     with np.errstate(divide="ignore"):
         chosen = np.sort(np.argsort(rng.exponential(size=len(variance)) / variance)[:count])
     parts, start = [], 0
-    for data in levels:
-        here = chosen[(start <= chosen) & (chosen < start + len(data.distinct))] - start
-        rows = data[data.distinct[here]]
+    for data, index in distinct:
+        here = chosen[(start <= chosen) & (chosen < start + len(index))] - start
+        rows = data[index[here]]
         parts.append(rows._replace(X=np.c_[rows.X, np.full(len(here), data.level)]))
-        start += len(data.distinct)
+        start += len(index)
     return Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def mixed_points(process: Process, base: tf.Tensor) -> Points:
     """Return the noise-free values at [M, D + 1] inputs whose last column is their level.
 
-    A nonlinear link gets the scaled mean, 0, as its input, which is enough for choosing points.
+    A link gets the scaled mean, 0, as its input, which is enough for choosing points.
     """
     Z, levels = base[:, :-1], range(len(process.levels))
-    zero = tf.zeros_like(Z[:, :1])
-    at = [process.points(Z, t, zero).times(tf.cast(base[:, -1] == t, tf.float64)) for t in levels]
-    lower = {t: zero for t in levels if process.levels[t].nonlinear}
+    lower = {t: tf.zeros_like(Z[:, :1]) for t in levels if sees_lower(process.levels[t])}
+    at = [process.points(Z, t, lower).times(tf.cast(base[:, -1] == t, tf.float64)) for t in levels]
     return Points(Z, {j: tf.add_n([a.weight(j) for a in at]) for j in levels}, lower=lower)
 
 
 def choose(
     strategy: str,
     process: Process,
-    levels: Sequence[LevelData],
+    levels: Sequence[Stream],
     count: int,
     rng: np.random.Generator,
     by_errors: bool = False,

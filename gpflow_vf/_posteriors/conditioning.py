@@ -10,6 +10,9 @@ import tensorflow as tf
 
 from .._data.dataset import Dataset
 from .._data.tables import Rows
+from .._numerics.linalg import use_lapack
+from .._prior.forms import LinkForm, switch
+from .._prior.level import sees_lower, without_link
 from .._prior.process import Process
 from . import exact, nystrom
 from .chain import Block, Chain
@@ -54,6 +57,8 @@ class Plan:
     Attributes:
         used: per level, the rows that count.
         approximated: per level, whether it goes through base points.
+        bases: per level, its scaled base points or None; with `joint`, those of all levels.
+        joint: whether all rows form Theorem 1's single block.
     """
 
     dataset: Dataset
@@ -61,6 +66,13 @@ class Plan:
     approximated: tuple[bool, ...]
     chunk_size: int
     executor: Executor | None
+    joint: bool
+    bases: tuple[tf.Variable | None, ...] = ()
+
+    def without(self, t: int, rows: np.ndarray) -> "Plan":
+        """Leave out some rows of level t."""
+        used = (*self.used[:t], self.used[t][~np.isin(self.used[t], rows)], *self.used[t + 1 :])
+        return replace(self, used=used) if len(rows) else self
 
     def stream(self, t: int, index: np.ndarray) -> Stream:
         """Return some rows of level t."""
@@ -80,13 +92,12 @@ class Plan:
         parts = [(index[~nested], base), (index[nested], None)]
         return [Step((self.stream(t, rows),), Z) for rows, Z in parts if len(rows)]
 
-    def layered_steps(self, bases: Sequence[Any]) -> list[Step]:
-        """Return the blocks of all levels, given base points for the approximated ones."""
-        return [step for t, base in enumerate(bases) for step in self.level_steps(t, base)]
-
-    def joint_step(self, base: Any) -> Step:
-        """Return Theorem 1's single block."""
-        return Step(tuple(self.stream(t, rows) for t, rows in enumerate(self.used)), base, True)
+    def steps(self) -> list[Step]:
+        """Return the blocks of all levels."""
+        if self.joint:
+            streams = tuple(self.stream(t, rows) for t, rows in enumerate(self.used))
+            return [Step(streams, self.bases[0], joint=True)]
+        return [step for t, base in enumerate(self.bases) for step in self.level_steps(t, base)]
 
 
 def advance(chain: Chain, step: Step, prune: bool, block: Block | None = None) -> Chain:
@@ -142,11 +153,22 @@ def _extended(chain: Chain, block: Block, step: Step, added: tuple[Stream, ...])
 
 def log_likelihood(process: Process, steps: Sequence[Step]) -> tf.Tensor:
     """Return the log marginal likelihood in scaled units, arranged for a fast gradient."""
-    start = process.run_start(len(process.levels) - 1)
-    needs_factors = [i for i, s in enumerate(steps) if s.base is not None or s.level < start]
-    split = max(needs_factors, default=-1) + 1
-    chain = condition(process, steps[:split], prune=False)
-    terms = [block.log_density for block in chain.blocks]
-    if steps[split:]:
-        terms.append(exact.joint_log_density(chain, [(s.rows(), s.level) for s in steps[split:]]))
-    return tf.add_n(terms)
+
+    def arranged(process: Process) -> tf.Tensor:
+        start = max(t for t, level in enumerate(process.levels) if t == 0 or sees_lower(level))
+        needs_factors = [i for i, s in enumerate(steps) if s.base is not None or s.level < start]
+        split = max(needs_factors, default=-1) + 1
+        chain = condition(process, steps[:split], prune=False)
+        terms = [block.log_density for block in chain.blocks]
+        if steps[split:]:
+            rest = [(step.rows(), step.level) for step in steps[split:]]
+            terms.append(exact.joint_log_density(chain, rest))
+        return tf.add_n(terms)
+
+    # A graph cannot know whether a link will be on, and only then are those factors needed.
+    forms = [level._link.form for level in process.levels if level._link is not None]
+    if not forms or any(step.base is not None for step in steps) or not use_lapack(process.backend):
+        return arranged(process)
+    plain = replace(process, levels=tuple(map(without_link, process.levels)))
+    on = tf.reduce_any(tf.not_equal(forms, LinkForm.FACTOR.value))
+    return switch(on, [lambda: arranged(plain), lambda: arranged(process)])

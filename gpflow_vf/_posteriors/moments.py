@@ -1,17 +1,20 @@
-"""Predictive means and covariances from a chain, in scaled units."""
+"""Predictive means and covariances, in scaled units. Every prediction is computed here."""
 
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Protocol
 
 import numpy as np
 import tensorflow as tf
 
 from .._numerics.linalg import round_off
-from .._prior.process import Points
-from .chain import Chain, Features
+from .._prior.level import sees_lower
+from .._prior.process import Points, Process
+from .chain import Chain, Features, Pair, Spread
+from .ensemble import Ensemble
 
-# What is wanted beside the mean: nothing, variances [N], or the covariance [N, N].
-Spread = Literal["none", "diagonal", "full"]
+Conditioned = Chain | Ensemble
+# The mean [N, P], and nothing, variances [P, N] or covariances [P, N, N]. Where all columns have
+# the same spread, its first axis has length 1.
 Moments = tuple[tf.Tensor, tf.Tensor | None]
 
 # Gauss-Hermite nodes for the value that enters a nonlinear link.
@@ -20,62 +23,67 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _TINY = 1e-100
 
 
-def covariance(
-    chain: Chain, a: Points, Fa: Features, b: Points, Fb: Features, full: bool
-) -> tf.Tensor:
-    """Return the posterior covariance [Na, Nb], or with the same inputs only its diagonal [N]."""
-    process = chain.process
-    if not chain.low_rank and not full:
-        return chain.paired_covariance(a, Fa, b, Fb)
-    if not chain.low_rank:
-        C = chain.covariance(a, Fa, None if b is a else b, Fb)
-        return tf.zeros([tf.shape(a.X)[0], tf.shape(b.X)[0]], tf.float64) if C is None else C
-    # Theorem 1 keeps only what the base points span, and the shared noise.
-    A, B = (tf.split(F[0], 2)[1] for F in (Fa, Fb))
-    prior: Any = process.covariance if full else process.paired_covariance
-    other = None if full and b is a else b  # White terms must cancel, as they do on the diagonal
-    nuggets = prior(a, other) - prior(replace(a, nuggets=0), other)
-    return nuggets + (tf.matmul(A, B, transpose_a=True) if full else tf.reduce_sum(A * B, axis=0))
+class Gaussian(Protocol):
+    """A chain, or one member of an ensemble."""
+
+    @property
+    def process(self) -> Process: ...
+    def mean(self, a: Points) -> tf.Tensor: ...
+    def features(self, a: Points) -> Features: ...
+    def between(
+        self, a: Points, Fa: Features, b: Points, Fb: Features, full: bool
+    ) -> tf.Tensor: ...
+    def slope(self, X: tf.Tensor, u: tf.Tensor, t: int) -> tf.Tensor: ...
 
 
-def _plain(chain: Chain, a: Points, spread: Spread) -> Moments:
-    if spread == "none":
-        return chain.mean(a), None
-    F = chain.features(a)
-    return chain.mean(a), covariance(chain, a, F, a, F, spread == "full")
+def link_inputs(gp: Conditioned, X: tf.Tensor, t: int, y_low: tf.Tensor | None = None) -> Points:
+    """Return the inputs X with, for each level up to t that sees it, the mean of the one below."""
+    seeing = [j for j in range(1, t + 1) if sees_lower(gp.process.levels[j])]
+    return Points(
+        X, {}, lower={j: moments(gp.below(j), X, j - 1, y_low, "none")[0] for j in seeing}
+    )
 
 
-def _last_row(chain: Chain, target: Points, y: tf.Tensor, spread: Spread) -> Moments:
+def linearised(gp: Gaussian, at: Points, t: int) -> Points:
+    """Return f_t with each link's slope added to its rho: the form that has its covariances."""
+    points = gp.process.points(at.X, 0)
+    for j in range(1, t + 1):
+        u = at.lower.get(j)
+        points = gp.process.lift(points, j, u, None if u is None else gp.slope(at.X, u, j))
+    return points
+
+
+def _last_row(gp: Gaussian, target: Points, spread: Spread, y: tf.Tensor) -> Moments:
     """Condition each target on the level-0 value y [N, P] at its own input (section 5).
 
     The observation's features are the new last row of the Cholesky factor, and its variance is the
     square of that row's diagonal entry. The target is split into c * observation + rest, so that
     the large, known part never enters a difference. Rows where y is NaN get the plain prediction.
     """
-    level = chain.process.levels[0]
-    low, c = chain.process.points(target.X, 0), target.weight(0)
+    level = gp.process.levels[0]
+    low, c = gp.process.points(target.X, 0), target.weight(0)
     rest = replace(target, weights={**target.weights, 0: tf.zeros_like(c)})
     noise = (1 - level.shared) * level.noise_variance
-    F_low, F_rest = chain.features(low), chain.features(rest)
+    F_low, F_rest = gp.features(low), gp.features(rest)
 
     def covariances(full: bool) -> list[tf.Tensor]:
         # Observation noise is in the observation and not the target, so the rest has -c times it.
         shape = tf.linalg.diag if full else tf.identity
         return [
-            covariance(chain, low, F_low, low, F_low, full) + shape(noise * tf.ones_like(c)),
-            covariance(chain, low, F_low, rest, F_rest, full) - shape(noise * c),
-            covariance(chain, rest, F_rest, rest, F_rest, full) + shape(noise * c**2),
+            gp.between(low, F_low, low, F_low, full) + shape(noise * tf.ones_like(c)),
+            gp.between(low, F_low, rest, F_rest, full) - shape(noise * c),
+            gp.between(rest, F_rest, rest, F_rest, full) + shape(noise * c**2),
         ]
 
     low_low, low_rest, rest_rest = covariances(full=False)
     # At a training input the observation is no news, and its variance is round-off.
-    news = low_low > round_off(1) * chain.process.variance(low)
+    news = low_low > round_off(1) * gp.process.variance(low)
     gain = tf.where(news, low_rest / tf.where(news, low_low, tf.ones_like(c)), tf.zeros_like(c))
     present = tf.reduce_all(tf.math.is_finite(y), axis=1)
     gain = tf.where(present, gain, -c)
-    low_mean = chain.mean(low)
+    low_mean = gp.mean(low)
     y = tf.where(present[:, None], y, low_mean)
-    mean = c[:, None] * y + chain.mean(rest) + gain[:, None] * (y - low_mean)
+    mean = c[:, None] * y + gp.mean(rest) + gain[:, None] * (y - low_mean)
     if spread == "none":
         return mean, None
     if spread == "diagonal":
@@ -85,46 +93,71 @@ def _last_row(chain: Chain, target: Points, y: tf.Tensor, spread: Spread) -> Mom
     return mean, rest_rest - mixed - tf.transpose(mixed) + gain[:, None] * low_low * gain
 
 
-def _given_low(chain: Chain, target: Points, y: tf.Tensor, spread: Spread) -> Moments:
-    """The last-row extension, skipping the low rows where they cannot matter."""
-    touches_low = [0 in block.points.weights for block in chain.blocks]
-    only_low = [set(block.points.weights) == {0} for block in chain.blocks]
-    if touches_low != only_low or chain.low_rank:
-        return _last_row(chain, target, y, spread)
+def _gaussian(
+    gp: Conditioned, at: Points, t: int, spread: Spread, y: tf.Tensor | None, known: bool = False
+) -> Moments:
+    """Return the moments of f_t given the links' inputs, and given y if not None.
 
-    # Every upper row is nested, so with shared noise the rest is independent of level 0.
-    def direct() -> list[tf.Tensor]:
-        mean, rest = _plain(chain, target.without({0}), spread)
-        return _listed((target.weight(0)[:, None] * y + mean, rest))
+    y is `known` if it is d_0 itself, and says nothing of the other terms.
+    """
 
-    applies = tf.reduce_all(tf.math.is_finite(y)) & (chain.process.levels[0].shared > 0)
-    mean, *rest = tf.cond(applies, direct, lambda: _listed(_last_row(chain, target, y, spread)))
+    def pair(member: Gaussian) -> Pair:
+        target = member.process.points(at.X, t, at.lower)
+        bends = bool(at.lower) and not start and spread != "none"
+        varying = linearised(member, at, t) if bends else target
+        if y is not None and not known:
+            mean, covariance = _last_row(member, varying, spread, y)
+            mean = _last_row(member, target, "none", y)[0] if bends else mean
+            return Pair(mean, mean, covariance)
+        unknown, varying = (a.without({0}) if known else a for a in (target, varying))
+        mean = member.mean(unknown) + (target.weight(0)[:, None] * y if known else 0.0)
+        if spread == "none":
+            return Pair(mean, mean)
+        F = member.features(varying)
+        return Pair(mean, mean, member.between(varying, F, varying, F, spread == "full"))
+
+    start = gp.process.run_start(t)
+    needs = "diagonal" if spread == "none" and y is not None and not known else spread
+    mean, _, covariance = gp.average(at, range(max(start, known), t + 1), needs, pair)
+    return mean, None if spread == "none" else covariance
+
+
+def _linear(gp: Conditioned, at: Points, t: int, spread: Spread, y: tf.Tensor | None) -> Moments:
+    """Like `_gaussian`, skipping the low rows where they cannot matter."""
+    if y is None or not gp.nested:
+        return _gaussian(gp, at, t, spread, y)
+
+    def listed(known: bool) -> list[tf.Tensor]:
+        return [part for part in _gaussian(gp, at, t, spread, y, known) if part is not None]
+
+    known = tf.reduce_all(tf.math.is_finite(y)) & (gp.process.levels[0].shared > 0)
+    mean, *rest = tf.cond(known, lambda: listed(True), lambda: listed(False))
     return mean, rest[0] if rest else None
 
 
-def _listed(moments: Moments) -> list[tf.Tensor]:
-    return [part for part in moments if part is not None]
-
-
-def moments(chain: Chain, X: tf.Tensor, t: int, y_low: tf.Tensor | None, spread: Spread) -> Moments:
-    """Return the mean [N, P] and the spread of f_t at X, given `y_low` [N, P] there if not None."""
-    process = chain.process
+def moments(
+    gp: Conditioned, X: tf.Tensor, t: int, y_low: tf.Tensor | None, spread: Spread
+) -> Moments:
+    """Return the mean and the spread of f_t at X, given `y_low` [N, P] there if not None."""
+    process = gp.process
     start = process.run_start(t)
     if start == 0:
-        target = process.points(X, t)
-        if y_low is None:
-            return _plain(chain, target, spread)
-        return _given_low(chain, target, y_low, spread)
+        return _linear(gp, link_inputs(gp, X, t, y_low), t, spread, y_low)
 
-    # A nonlinear link: integrate over the value that enters it.
-    full = spread == "full"
-    lower, lower_spread = moments(chain, X, start - 1, y_low, "full" if full else "diagonal")
+    # link="nonlinear", which has one output: integrate over the value that enters it.
+    def given(X: tf.Tensor, value: tf.Tensor, spread: Spread) -> Moments:
+        return _gaussian(gp, Points(X, {}, lower={start: value}), t, spread, None)
+
+    full, below = spread == "full", gp.below(start)
+    lower, lower_spread = moments(below, X, start - 1, y_low, "full" if full else "diagonal")
+    lower_spread = tf.squeeze(lower_spread, 0)
     # Where the value is known, the nodes must still differ: the link's slope is taken from them.
-    least = round_off(1) * process.variance(process.points(X, start - 1, lower)) + _TINY
+    prior = process.points(X, start - 1, dict.fromkeys(range(1, start), lower))
+    least = round_off(1) * process.variance(prior) + _TINY
     sd = tf.sqrt(tf.maximum(tf.linalg.diag_part(lower_spread) if full else lower_spread, least))
     nodes = tf.reshape(lower + sd[:, None] * _NODES, [-1, 1])
-    at_nodes = process.points(tf.repeat(X, len(_NODES), axis=0), t, nodes)
-    means, variances = _plain(chain, at_nodes, "none" if spread == "none" else "diagonal")
+    repeated = tf.repeat(X, len(_NODES), axis=0)
+    means, variances = given(repeated, nodes, "none" if spread == "none" else "diagonal")
     means = tf.reshape(means, [-1, len(_NODES)])
     mean = tf.reduce_sum(_WEIGHTS * means, axis=1, keepdims=True)
     if variances is None:
@@ -132,13 +165,23 @@ def moments(chain: Chain, X: tf.Tensor, t: int, y_low: tf.Tensor | None, spread:
     variances = tf.maximum(tf.reshape(variances, [-1, len(_NODES)]), 0.0) + (means - mean) ** 2
     variance = tf.reduce_sum(_WEIGHTS * variances, axis=1)
     if not full:
-        return mean, variance
+        return mean, variance[None]
     # Correlations come from the linearised link; the variances stay those of the quadrature.
     slope = tf.reduce_sum(_WEIGHTS * _NODES * (means - mean), axis=1) / sd
-    C = (
-        _plain(chain, process.points(X, t, lower), "full")[1]
-        + slope[:, None] * lower_spread * slope
-    )
+    C = tf.squeeze(given(X, lower, "full")[1], 0) + slope[:, None] * lower_spread * slope
     diagonal = tf.linalg.diag_part(C)
     shrink = tf.sqrt(tf.clip_by_value(variance / tf.maximum(diagonal, _TINY), _TINY, 1.0))
-    return mean, tf.linalg.set_diag(shrink[:, None] * C * shrink, variance)
+    return mean, tf.linalg.set_diag(shrink[:, None] * C * shrink, variance)[None]
+
+
+def level_covariance(gp: Conditioned, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
+    """Return the covariance [P, N] of f_s and f_t at each row of X, with the links linearised."""
+    at = link_inputs(gp, X, max(s, t))
+
+    def pair(member: Gaussian) -> Pair:
+        means = (member.mean(member.process.points(X, j, at.lower)) for j in (s, t))
+        a, b = (linearised(member, at, j) for j in (s, t))
+        covariance = member.between(a, member.features(a), b, member.features(b), False)
+        return Pair(next(means), next(means), covariance)
+
+    return gp.average(at, range(max(s, t) + 1), "diagonal", pair).covariance

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import tensorflow as tf
 
@@ -26,6 +27,10 @@ class NystromBlock(Block):
     LA: tf.Tensor
     quadratic: tf.Tensor
     sums: Sums
+
+    def bare(self) -> Block:
+        unused: Any = None
+        return replace(self, points=unused, cross=[], sums=unused)
 
     def features(self, C: tf.Tensor) -> tf.Tensor:
         v = linalg.whiten(self.L, C)

@@ -1,4 +1,4 @@
-"""Immutable predictors in the user's units: one chain, a mixture of them, or one per output."""
+"""Immutable predictors in the user's units: one for all columns, or one for each."""
 
 import functools
 from collections.abc import Callable
@@ -11,8 +11,8 @@ from .._data.checks import slices
 from .._data.scaling import Scaling
 from .._numerics.linalg import round_off
 from .._numerics.tracing import Traced
-from .chain import Chain
-from .moments import Spread, covariance, moments
+from .chain import Chain, Spread
+from .moments import Conditioned, level_covariance, moments
 
 _TEST_ROWS_PER_CHUNK = 2048
 
@@ -27,21 +27,29 @@ class Query:
 
 
 def _predict(
-    chain: Chain, scaling: Scaling, query: Query, X: tf.Tensor, y_low: tf.Tensor | None
+    gp: Conditioned, scaling: Scaling, query: Query, X: tf.Tensor, y_low: tf.Tensor | None
 ) -> list[tf.Tensor]:
-    t, level = query.level, chain.process.levels[query.level]
+    """Go from the user's units to the model's, predict, and come back."""
+    t, full = query.level, query.spread == "full"
     y_low = None if y_low is None else scaling.outputs(y_low, 0)
-    mean, spread = moments(chain, scaling.inputs(X), t, y_low, query.spread)
-    mean = scaling.shift[t] + scaling.scale[t] * mean
+    mean, spread = moments(gp, scaling.inputs(X), t, y_low, query.spread)
+    if spread is not None:
+        variance = tf.maximum(tf.linalg.diag_part(spread) if full else spread, 0.0)
+        variance += gp.observation_noise(t) if query.noisy else 0.0
+        spread = tf.linalg.set_diag(spread, variance) if full else variance
+    return in_users_units(scaling, t, mean, spread)
+
+
+def in_users_units(
+    scaling: Scaling, t: int, mean: tf.Tensor, spread: tf.Tensor | None
+) -> list[tf.Tensor]:
+    """Turn `Moments` of level t into the mean [N, P], and variances [N, P] or [P, N, N] if any."""
+    scale = scaling.scale[t]
+    mean = scaling.shift[t] + scale * mean
     if spread is None:
         return [mean]
-    full = query.spread == "full"
-    variance = tf.maximum(tf.linalg.diag_part(spread) if full else spread, 0.0)
-    if query.noisy:
-        variance += (1 - level.shared) * level.noise_variance
-    if full:
-        return [mean, scaling.scale[t][:, None, None] ** 2 * tf.linalg.set_diag(spread, variance)]
-    return [mean, scaling.scale[t] ** 2 * variance[:, None]]
+    full = len(spread.shape) == 3
+    return [mean, scale[:, None, None] ** 2 * spread if full else scale**2 * tf.transpose(spread)]
 
 
 def _in_chunks(
@@ -78,15 +86,15 @@ def _in_chunks(
 
 @dataclass(frozen=True)
 class Single:
-    """The predictor of one chain."""
+    """The predictor of columns that share their hyperparameters."""
 
-    chain: Chain
+    gp: Conditioned
     scaling: Scaling
 
     @functools.cached_property
     def in_one_piece(self) -> Traced:
         """`predict` without chunks."""
-        return Traced(_predict, self.chain, self.scaling, optional=True)
+        return Traced(_predict, self.gp, self.scaling, optional=True)
 
     def predict(self, query: Query, X: tf.Tensor, y_low: tf.Tensor | None) -> list[tf.Tensor]:
         """Return the mean [N, P], then the variances [N, P] or covariances [P, N, N] if asked."""
@@ -97,6 +105,22 @@ class Single:
 
     def sample(self, query: Query, X: tf.Tensor, y_low: Any, count: int, seed: Any) -> tf.Tensor:
         """Return `count` draws [S, N, P]; `seed` is a stateless seed [2]."""
+        gp = self.gp
+        if isinstance(gp, Chain):
+            return self._normal(query, X, y_low, count, seed)
+        pick_seed, seed = tf.unstack(tf.random.split(seed))
+        picks = tf.random.stateless_categorical(
+            tf.math.log(gp.weights)[None], count, pick_seed, tf.int32
+        )
+
+        def add(j: tf.Tensor, total: list[tf.Tensor]) -> list[tf.Tensor]:
+            draws = Single(gp.only(j), self.scaling)._normal(query, X, y_low, count, seed)
+            return [tf.where(tf.reshape(picks, [-1, 1, 1]) == j, draws, total[0])]
+
+        zeros = tf.zeros([count, tf.shape(X)[0], gp.process.output_dim], tf.float64)
+        return gp.over_members(add, [zeros])[0]
+
+    def _normal(self, query: Query, X: tf.Tensor, y_low: Any, count: int, seed: Any) -> tf.Tensor:
         mean, spread = self.predict(query, X, y_low)
         normal = tf.random.stateless_normal(
             [count, *tf.unstack(tf.shape(mean))], seed, dtype=tf.float64
@@ -115,72 +139,19 @@ class Single:
 
     def level_covariance(self, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
         """Return the covariance [N, P] of f_s and f_t at each row of X."""
-        require_linear(self.chain, "The covariance between levels")
-        return Traced(_level_covariance, self.chain, self.scaling, optional=True)(X, s, t)
+        return Traced(_level_covariance, self.gp, self.scaling, optional=True)(X, s, t)
 
 
-def _level_covariance(chain: Chain, scaling: Scaling, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
-    a, b = (chain.process.points(scaling.inputs(X), level) for level in (s, t))
-    paired = covariance(chain, a, chain.features(a), b, chain.features(b), full=False)
-    return paired[:, None] * scaling.scale[s] * scaling.scale[t]
-
-
-def require_linear(chain: Chain, what: str) -> None:
-    """Refuse work that needs the levels to be jointly Gaussian."""
-    if any(level.nonlinear for level in chain.process.levels):
-        raise ValueError(
-            f"{what} needs jointly Gaussian levels, which a nonlinear link does not give. "
-            "Use link='linear', with a function as rho if a constant is too rigid."
-        )
-
-
-@dataclass(frozen=True)
-class Mixture:
-    """The equal mixture of several predictors."""
-
-    members: tuple[Single, ...]
-
-    def predict(self, query: Query, X: tf.Tensor, y_low: tf.Tensor | None) -> list[tf.Tensor]:
-        """Return the mixture's moments, by the law of total covariance."""
-        count = len(self.members)
-        means, within = [], 0.0
-        for member in self.members:
-            mean, *spread = member.predict(query, X, y_low)
-            means.append(mean)
-            within += sum(spread) / count
-        mean = tf.add_n(means) / count
-        if query.spread == "none":
-            return [mean]
-        deviations = tf.stack(means) - mean
-        equation = "snp,smp->pnm" if query.spread == "full" else "snp,snp->np"
-        return [mean, within + tf.einsum(equation, deviations, deviations) / count]
-
-    def sample(self, query: Query, X: tf.Tensor, y_low: Any, count: int, seed: Any) -> tf.Tensor:
-        """Return draws [S, N, P], each from one member."""
-        pick_seed, seed = tf.unstack(tf.random.split(seed))
-        picks = tf.random.stateless_uniform(
-            [count, 1, 1], pick_seed, 0, len(self.members), tf.int32
-        )
-        return sum(
-            tf.cast(picks == i, tf.float64) * member.sample(query, X, y_low, count, seed)
-            for i, member in enumerate(self.members)
-        )
-
-    def level_covariance(self, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
-        """Return the covariance [N, P] of f_s and f_t at each row of X."""
-        a, b = (
-            tf.stack([m.predict(Query(level, "none"), X, None)[0] for m in self.members])
-            for level in (s, t)
-        )
-        within = tf.stack([member.level_covariance(X, s, t) for member in self.members])
-        return tf.reduce_mean(within + (a - tf.reduce_mean(a, 0)) * (b - tf.reduce_mean(b, 0)), 0)
+def _level_covariance(gp: Conditioned, scaling: Scaling, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
+    covariance = level_covariance(gp, scaling.inputs(X), s, t)
+    return tf.transpose(covariance) * scaling.scale[s] * scaling.scale[t]
 
 
 @dataclass(frozen=True)
 class SideBySide:
     """Independent predictors, one for each output column."""
 
-    members: tuple["Single | Mixture", ...]
+    members: tuple[Single, ...]
 
     def _columns(self, y_low: tf.Tensor | None) -> Any:
         for p, member in enumerate(self.members):
@@ -205,4 +176,4 @@ class SideBySide:
         return tf.concat([member.level_covariance(X, s, t) for member in self.members], axis=1)
 
 
-Predictor = Single | Mixture | SideBySide
+Predictor = Single | SideBySide

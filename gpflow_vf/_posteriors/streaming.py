@@ -76,7 +76,7 @@ def row_terms(basis: Basis, t: int, extra: tf.Tensor | None, rows: Rows) -> tupl
     points = replace(whole, nuggets=basis.points.nuggets)
     F = chain.features(points)
     C = chain.covariance(basis.points, basis.cross, points, F)
-    variance = chain.paired_covariance(points, F, points, F)
+    variance = chain.between(points, F, points, F, full=False)
     weight = tf.ones_like(variance)
     if extra is not None:
         noise = chain.process.levels[t].noise_variance + rows.noise + extra

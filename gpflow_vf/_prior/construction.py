@@ -1,7 +1,7 @@
 """Build each level's hyperparameters from a constructor's arguments."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import gpflow
 import numpy as np
@@ -11,25 +11,27 @@ from numpy.typing import ArrayLike
 
 from .._data import checks
 from .._data.dataset import Dataset
-from .._data.scaling import is_round_off
+from .._data.scaling import ROWS_FOR_SIZES, bulk_range, is_round_off
 from . import priors as default_priors
 from . import roles
+from .forms import DefaultKernel, Link
+from .level import Level
 from .priors import Sizes
-from .process import Level
 
-_ROWS_FOR_SIZES = 10_000
 _START_NOISE = 1e-4  # as a share of the outputs' variance
 _SMALLEST_NOISE = 1e-300  # stands in for zero, which has no logarithm
 _STANDARD_DEVIATIONS_PER_SPAN = 4.0
 
 
-Kernels = Sequence[gpflow.kernels.Kernel | None] | gpflow.kernels.Kernel | None
-Functions = Sequence[gpflow.functions.MeanFunction | None] | gpflow.functions.MeanFunction | None
-_Factor = float | gpflow.Parameter | gpflow.functions.MeanFunction | None
-Rho = Sequence[_Factor] | _Factor
-Variances = Sequence[ArrayLike | None] | ArrayLike | None
-Links = Sequence[str] | str
-Priors = Mapping[str, tfp.distributions.Distribution | None] | str | None
+Kernels: TypeAlias = Sequence[gpflow.kernels.Kernel | None] | gpflow.kernels.Kernel | None
+Functions: TypeAlias = (
+    Sequence[gpflow.functions.MeanFunction | None] | gpflow.functions.MeanFunction | None
+)
+_Factor: TypeAlias = float | gpflow.Parameter | gpflow.functions.MeanFunction | None
+Rho: TypeAlias = Sequence[_Factor] | _Factor
+Variances: TypeAlias = Sequence[ArrayLike | None] | ArrayLike | None
+Links: TypeAlias = Sequence[str] | str
+Priors: TypeAlias = Mapping[str, tfp.distributions.Distribution | None] | str | None
 
 
 class LevelChoices(NamedTuple):
@@ -45,21 +47,25 @@ class LevelChoices(NamedTuple):
 
 def data_sizes(dataset: Dataset, nonlinear: list[bool]) -> list[Sizes]:
     """Measure each level's data in scaled units."""
-    samples = [level.evenly(_ROWS_FOR_SIZES) for level in dataset.levels]
+    samples = [level.evenly(ROWS_FOR_SIZES) for level in dataset.levels]
     X, scaling = np.vstack([rows.X for rows in samples]), dataset.scaling
-    spans = np.ptp(X, axis=0)
+    spans, middle = np.ptp(X, axis=0), (X.min(axis=0) + X.max(axis=0)) / 2
     spans[is_round_off(spans, X[0] + scaling.origin * scaling.gain)] = 0.0
     sizes: list[Sizes] = []
     for t, rows in enumerate(samples):
-        variance = float(rows.Y.var(axis=0).mean()) if np.ptp(rows.Y, axis=0).any() else 0.0
+        low, high = bulk_range(rows.Y)
+        Y = np.ma.masked_array(rows.Y, (low > rows.Y) | (high < rows.Y))
+        variance = float(Y.var(axis=0).mean()) if np.ptp(rows.Y, axis=0).any() else 0.0
         if dataset.scaling.standardises:  # only rows added later can make it larger
             variance = max(variance, 1.0)
         elif variance == 0:
             variance = sizes[-1].variance if t else float(np.mean(rows.Y**2)) or 1.0
         below = sizes[-1].variance if t else variance
         ratio = float(np.sqrt(variance / below) / dataset.scaling.unit(t))
-        extra = [_STANDARD_DEVIATIONS_PER_SPAN * np.sqrt(below)] * nonlinear[t]
-        sizes.append(Sizes(np.r_[spans, extra], rows.Y.mean(axis=0), variance, ratio))
+        lower_span = _STANDARD_DEVIATIONS_PER_SPAN * float(np.sqrt(below))
+        extra = [lower_span] * nonlinear[t]
+        centre = np.asarray(Y.mean(axis=0))
+        sizes.append(Sizes(np.r_[spans, extra], middle, centre, variance, ratio, lower_span))
     return sizes
 
 
@@ -72,7 +78,7 @@ def _default_kernel(sizes: Sizes, nonlinear: bool) -> gpflow.kernels.Kernel:
 
     if nonlinear:  # Perdikaris et al. (2017): k(x) k(lower value) + k(x)
         return squared_exponential(sizes.spans) + squared_exponential(sizes.spans[:-1])
-    return squared_exponential(sizes.spans)
+    return DefaultKernel(sizes.variance, sizes.middle, sizes.spans)
 
 
 def _number(value: Any, what: str) -> float:
@@ -166,10 +172,8 @@ def build_levels(dataset: Dataset, choices: LevelChoices) -> list[Level]:
         if isinstance(link, str)
         else checks.one_each("link", link, count - 1, "link")
     )
-    nonlinear = [
-        False,
-        *(checks.choice("link", k, ("linear", "nonlinear")) == "nonlinear" for k in links),
-    ]
+    links = ["linear", *(checks.choice("link", k, ("auto", "linear", "nonlinear")) for k in links)]
+    nonlinear = [k == "nonlinear" for k in links]
     if any(nonlinear) and outputs > 1:
         raise ValueError("A nonlinear link takes one output column. For several, use per_output.")
     kernels = _untied(checks.one_each("kernels", kernels, count, "level"))
@@ -196,9 +200,12 @@ def build_levels(dataset: Dataset, choices: LevelChoices) -> list[Level]:
             _check_part(rhos[t], function, f"rho of level {t}", probe[:, :inputs], {1})
         unit = dataset.scaling.unit(t)
         noise = _noise(noises[t], dataset, sizes, t)
-        level = Level(
-            kernel, mean, noise, _rho(rhos[t], sizes, t) if t else None, unit, nonlinear[t]
-        )
+        # The quadrature over link="nonlinear" does not reach through a link that `fit` adds.
+        open_link = links[t] == "auto" and rhos[t] is None and not any(nonlinear)
+        searched = ("kernel",) * (kernels[t] is None) + ("link",) * open_link
+        term = Link(inputs) if open_link and outputs == 1 else None
+        factor = _rho(rhos[t], sizes, t) if t else None
+        level = Level(kernel, mean, noise, factor, unit, nonlinear[t], term, searched)
         default_priors.attach(level, sizes, replacements)
         levels.append(level)
     return levels

@@ -91,30 +91,17 @@ class PeakAndSlab(PeakAndTails):
         return tfd.Normal(np.float64(0), self.slab)
 
 
-ARGUMENTS: dict[type, tuple[str, ...]] = {
-    LogScalePrior: ("centre", "factor", "spread"),
-    PeakAndTails: ("peak", "width", "slab"),
-    tfd.Normal: ("loc", "scale"),
-}
+def bell(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return `LogScalePrior`'s log density at u standard spreads, and its slope over -u."""
+    shape = np.where(u < 0, -0.5 * u**2, -2 * np.log1p(u**2 / 4))
+    return shape - np.log(_MASS_BELOW + _MASS_ABOVE), 1 / (1 + np.maximum(u, 0) ** 2 / 4)
 
 
-def log_prob_and_slope(
-    kind: type, x: np.ndarray, given: dict[str, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return, in NumPy, the `log_prob` of a distribution in `ARGUMENTS` and its derivative in x."""
-
-    def normal(mean: Any, sd: Any) -> tuple[np.ndarray, np.ndarray]:
-        return -0.5 * ((x - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi)), (mean - x) / sd**2
-
-    if kind is LogScalePrior:
-        spread = given["spread"]
-        u = np.log(x / (given["centre"] * given["factor"])) / spread
-        shape = np.where(u < 0, -0.5 * u**2, -2 * np.log1p(u**2 / 4))
-        slope = -u / (1 + np.maximum(u, 0) ** 2 / 4)
-        return shape - np.log(spread * (_MASS_BELOW + _MASS_ABOVE)), slope / (spread * x)
-    if kind is PeakAndTails:
-        (a, da), s = normal(given["peak"], given["width"]), np.sqrt(3) * given["slab"]
-        b, db = -2 * np.log1p((x / s) ** 2) - np.log(s * np.pi / 2), -4 * x / (s**2 + x**2)
-        both = np.logaddexp(a, b)
-        return both - np.log(2.0), np.exp(a - both) * da + np.exp(b - both) * db
-    return normal(given["loc"], given["scale"])
+def peak_and_tails(x: float, peak: float, width: float, slab: float) -> tuple[float, float, float]:
+    """Return `PeakAndTails`'s log density, its slope, and the halves' mean precision."""
+    s = np.sqrt(3) * slab
+    a = -0.5 * ((x - peak) / width) ** 2 - np.log(width * np.sqrt(2 * np.pi))
+    b = -2 * np.log1p((x / s) ** 2) - np.log(s * np.pi / 2)
+    both = np.logaddexp(a, b)
+    near, far = np.exp(a - both) / width**2, np.exp(b - both) * 4 / (s**2 + x**2)
+    return both - np.log(2.0), near * (peak - x) - far * x, near + far

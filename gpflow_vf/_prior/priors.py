@@ -11,7 +11,7 @@ import tensorflow_probability as tfp
 
 from . import roles
 from .distributions import LogScalePrior, PeakAndTails
-from .process import Level
+from .level import Level
 
 tfd = tfp.distributions
 
@@ -21,6 +21,7 @@ ROLES = ("lengthscales", "variance", "noise", "rho", "mean")
 COMMON_LENGTHSCALE_SPREAD = 1.5
 LENGTHSCALE_SPREAD = 0.5  # around the common one
 VARIANCE_SPREAD = 5.0
+PART_SPREAD = 3.0  # of a part that a form adds; without it there is the plain form
 NOISE_SPREAD = 8.0
 OTHER_SPREAD = 2.0
 # Shares of the variance of the level's outputs.
@@ -41,15 +42,19 @@ class Sizes:
 
     Attributes:
         spans: range of each input of the kernel.
+        middle: of the range of each input.
         centre: mean [P] of the outputs.
         variance: of the outputs, averaged over columns.
         ratio: spread of the outputs over that of the level below, in the user's units.
+        lower_span: about the range of the outputs of the level below.
     """
 
     spans: np.ndarray
+    middle: np.ndarray
     centre: np.ndarray
     variance: float
     ratio: float
+    lower_span: float
 
     @property
     def typical_rho(self) -> float:

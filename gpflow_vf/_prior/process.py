@@ -4,53 +4,14 @@ Everything here is in the model's scaled units.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
-import gpflow
 import numpy as np
 import tensorflow as tf
 
 from . import matrices
+from .level import Level, scaled_rho
 
-
-class Level(gpflow.Module):
-    """The hyperparameters of one fidelity level.
-
-    Attributes:
-        kernel: covariance of what this level adds to the one below, on scaled inputs and outputs.
-        mean_function: mean of the same.
-        noise_variance: in scaled units; `model.noise_variances` has it in the user's.
-        rho: factor on the level below, in the user's units: a parameter, a function of the scaled
-            inputs, or None at level 0.
-        common_lengthscales: the hyperprior's parameters, one for each vector of lengthscales.
-        shared: 1 if the noise is part of this level's function and carries upwards, otherwise 0.
-        nonlinear: whether the kernel also sees the value of the level below, as its last input.
-    """
-
-    def __init__(
-        self,
-        kernel: gpflow.kernels.Kernel,
-        mean_function: gpflow.functions.MeanFunction,
-        noise_variance: gpflow.Parameter,
-        rho: Any,
-        unit: float,
-        nonlinear: bool,
-    ) -> None:
-        super().__init__()
-        self.kernel = kernel
-        self.mean_function = mean_function
-        self.noise_variance = noise_variance
-        self.rho = rho
-        self.common_lengthscales: list[gpflow.Parameter] = []
-        self.shared = tf.Variable(0.0, dtype=tf.float64, trainable=False)
-        self.nonlinear = nonlinear
-        self._unit = tf.constant(unit, tf.float64)
-
-
-def scaled_rho(level: Level, X: tf.Tensor) -> tf.Tensor:
-    """Return the factor [N] between the scaled values of the level below and those of this one."""
-    rho = tf.reshape(level.rho(X), [-1]) if callable(level.rho) else level.rho
-    return level._unit * rho * tf.ones_like(X[:, 0])
+_SLOPE_STEP = 1e-3  # for a kernel of the user's, as a share of the spread of the link's input
 
 
 @dataclass(frozen=True)
@@ -62,7 +23,7 @@ class Points:
         weights: [N] for each level that contributes; None stands for ones.
         offset: the part [N, P] that is known for certain, if any.
         nuggets: the levels below this number contribute their shared noise too.
-        lower: at a nonlinear level, the values [N, 1] of the level below.
+        lower: for each level that has it as an input, the value [N, 1] of the level below.
     """
 
     X: tf.Tensor
@@ -119,21 +80,21 @@ class Process:
         """Return the level at which the run of linear links that ends at level t starts."""
         return max(j for j in range(t + 1) if j == 0 or self.levels[j].nonlinear)
 
-    def lift(self, below: Points, t: int) -> Points:
-        """Return f_t from f_(t-1) at the same inputs."""
-        points = below.times(scaled_rho(self.levels[t], self._inputs(below)))
-        return replace(points, weights={**points.weights, t: None}, nuggets=t + 1)
+    def lift(
+        self, below: Points, t: int, u: tf.Tensor | None = None, slope: tf.Tensor | None = None
+    ) -> Points:
+        """Return f_t from f_(t-1), with u [N, 1] as its link's input and `slope` [N] on rho."""
+        rho = scaled_rho(self.levels[t], self._inputs(below))
+        points = below.times(rho if slope is None else rho + slope)
+        lower = points.lower if u is None else {**points.lower, t: u}
+        return replace(points, weights={**points.weights, t: None}, nuggets=t + 1, lower=lower)
 
-    def lift_value(self, X: tf.Tensor, value: tf.Tensor, t: int) -> Points:
-        """Return f_t across a nonlinear link, given f_(t-1) = `value` [N, 1]."""
-        return self.lift(Points(X, {}, value, lower={t: value}), t)
-
-    def points(self, X: tf.Tensor, t: int, lower: tf.Tensor | None = None) -> Points:
-        """Return f_t at X; above a nonlinear link, given its input `lower` [N, 1]."""
-        start = self.run_start(t)
-        points = self.lift_value(X, lower, start) if start else Points(X, {0: None}, nuggets=1)
-        for j in range(start + 1, t + 1):
-            points = self.lift(points, j)
+    def points(self, X: tf.Tensor, t: int, lower: dict[int, tf.Tensor] | None = None) -> Points:
+        """Return f_t at X, given the links' inputs. A nonlinear link's stands for all below it."""
+        start, lower = self.run_start(t), lower or {}
+        points = Points(X, {}, lower[start]) if start else Points(X, {0: None}, nuggets=1)
+        for j in range(max(start, 1), t + 1):
+            points = self.lift(points, j, lower.get(j))
         return points
 
     def mean(self, a: Points) -> tf.Tensor:
@@ -152,7 +113,9 @@ class Process:
         total = tf.zeros_like(a.X[:, 0])
         for j in a.weights.keys() & b.weights.keys():
             level = self.levels[j]
-            variance = level.kernel(self._inputs(a, j), full_cov=False)
+            variance = level.kernel(self._inputs(a, j, level.nonlinear), full_cov=False)
+            if level._link is not None and j in a.lower:
+                variance += level._link.variances(a.lower[j][:, 0])
             if j < min(a.nuggets, b.nuggets):
                 variance += level.shared * level.noise_variance
             total += a.weight(j) * b.weight(j) * variance
@@ -164,8 +127,10 @@ class Process:
         total, equal = None, None
         for j in sorted(a.weights.keys() & other.weights.keys()):
             level = self.levels[j]
-            X2 = None if b is None else self._inputs(b, j)
-            K = matrices.matrix(level.kernel, self._inputs(a, j), X2)
+            X2 = None if b is None else self._inputs(b, j, level.nonlinear)
+            K = matrices.matrix(level.kernel, self._inputs(a, j, level.nonlinear), X2)
+            if level._link is not None and j in a.lower:
+                K = level._link.added_to(K, self._inputs(a, j, True), self._inputs(other, j, True))
             if j < min(a.nuggets, other.nuggets, len(self.levels) - 1):
                 if equal is None:
                     equal = tf.cast(matrices.coincide(a.X, other.X, self.input_dim), tf.float64)
@@ -178,8 +143,17 @@ class Process:
             total = K if total is None else total + K
         return total
 
-    def _inputs(self, a: Points, j: int | None = None) -> tf.Tensor:
+    def slope(self, a: Points, alpha: tf.Tensor, X: tf.Tensor, u: tf.Tensor, t: int) -> tf.Tensor:
+        """Return the slope [N] in u [N, 1] of the mean of d_t that has coefficients alpha at a."""
+        link, at = self.levels[t]._link, Points(X, {t: None}, lower={t: u})
+        if link is not None:
+            return link.slope(self._inputs(a, t, True), self._inputs(at, t, True), alpha)
+        step = tf.stop_gradient(_SLOPE_STEP * tf.math.reduce_std(a.lower[t]) + 1e-100)
+        up, down = (self.covariance(a, replace(at, lower={t: u + h})) for h in (step, -step))
+        return tf.matmul(tf.subtract(up, down), alpha, transpose_a=True)[:, 0] / (2 * step)
+
+    def _inputs(self, a: Points, j: int = 0, with_lower: bool = False) -> tf.Tensor:
         X = tf.ensure_shape(a.X, [None, self.input_dim])
-        if j in a.lower:
+        if with_lower:
             return tf.concat([X, tf.ensure_shape(a.lower[j], [None, 1])], axis=1)
         return X

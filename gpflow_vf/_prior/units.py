@@ -16,7 +16,7 @@ from .._data import checks
 from .._data.dataset import Dataset
 from .._data.tables import Checked
 from .construction import LevelChoices
-from .process import Level
+from .level import Level
 
 # What is plausible on inputs from 0 to 1. Lengths are compared by their logarithms.
 _PLACES = (0.0, 1.0)

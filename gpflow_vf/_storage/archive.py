@@ -12,25 +12,23 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._models.engine import CoKriging
-from .._models.per_output import PerOutput
-from .._models.surrogate import Surrogate
+from .._models.per_output import Model
 from .._numerics.runtime import require_threads
 from .manifest import build, describe
 from .objects import Json, Store, custom_classes
 from .paths import local_path, replacing
 
-FORMAT, VERSION = "gpflow_vf", 1
+FORMAT, VERSION = "gpflow_vf", 2
 
 _MANIFEST = "model.json"
 
 
-def save(model: Surrogate, path: str | os.PathLike[str]) -> None:
+def save(model: Model, path: str | os.PathLike[str]) -> None:
     """Write a model to one file, without pickle. An existing file is replaced whole or not at all.
 
     A blackbox and the code of custom classes are not stored: `load` asks for them.
     """
-    if not isinstance(model, CoKriging | PerOutput):
+    if not isinstance(model, Model):
         raise TypeError(
             f"save takes a gpflow_vf model and then a path; got {type(model).__name__}."
         )

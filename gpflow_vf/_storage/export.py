@@ -7,13 +7,13 @@ from pathlib import Path
 
 import tensorflow as tf
 
+from .._models.per_output import Model
 from .._models.posterior import Posterior
-from .._models.surrogate import Surrogate
 from .paths import local_path, partial_name
 from .signatures import servable
 
 
-def export_saved_model(model: Surrogate | Posterior, path: str | os.PathLike[str]) -> Path:
+def export_saved_model(model: Model | Posterior, path: str | os.PathLike[str]) -> Path:
     """Write the next version, `path/1`, `path/2` and so on, for TensorFlow Serving; return it.
 
     `model` is a model or any of its posteriors. Tensors are float64, in the user's units, for the
@@ -27,7 +27,7 @@ def export_saved_model(model: Surrogate | Posterior, path: str | os.PathLike[str
 
     Column names that frames gave are in the version's `assets.extra/columns.json`.
     """
-    if not isinstance(model, Surrogate | Posterior):
+    if not isinstance(model, Model | Posterior):
         raise TypeError(
             "export_saved_model takes a gpflow_vf model or posterior and then a path; "
             f"got {type(model).__name__}."

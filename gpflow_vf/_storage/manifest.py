@@ -13,12 +13,13 @@ from .._data.dataset import Dataset
 from .._data.scaling import Scaling
 from .._data.tables import Columns, Rows, Table
 from .._models.cokriging import BlackboxCoKriging, CoKrigingGPR, NystromCoKriging
-from .._models.engine import CoKriging
+from .._models.model import CoKriging
 from .._models.options import Options
 from .._models.per_output import PerOutput, column_blackboxes
 from .._numerics.workers import Workers
 from .._posteriors.approximation import Approximation
-from .._prior.process import Level
+from .._prior.draws import Draws
+from .._prior.level import Level
 from .objects import Decoder, Encoder, Fetch, Json, Store
 
 _MODELS: dict[str, Any] = {
@@ -26,6 +27,7 @@ _MODELS: dict[str, Any] = {
     "NystromCoKriging": NystromCoKriging,
     "BlackboxCoKriging": BlackboxCoKriging,
 }
+_DRAWS = ("values", "weights", "fitted")
 
 
 def describe(model: CoKriging | PerOutput, store: Store) -> Json:
@@ -64,10 +66,12 @@ def describe(model: CoKriging | PerOutput, store: Store) -> Json:
             "chunk_size": approximation.chunk_size,
             "given": _each(store, approximation.given),
         },
-        "base_points": _each(store, model._base_points),
+        "base_points": _each(store, model._plan().bases),
+        "draws": {key: store(getattr(model._draws, key).numpy()) for key in _DRAWS},
         "levels": [
             {
                 **_describe_level(level, f"levels[{t}]", encoder),
+                "discounted_rows": model._discounted_rows()[t].tolist(),
                 "rows": [_describe_rows(part, store) for part in dataset.levels[t].table.parts],
             }
             for t, level in enumerate(model.levels)
@@ -83,11 +87,13 @@ def _describe_level(level: Level, where: str, encoder: Encoder) -> Json:
         "noise_variance": level.noise_variance,
         "rho": level.rho,
         "hyperprior_parameters": level.common_lengthscales,
+        "link_term": level._link,
     }
     return {
         **{key: encoder.encode(part, f"{where}.{key}") for key, part in parts.items()},
         "noise": "shared" if level.shared.numpy() else "independent",
         "link": "nonlinear" if level.nonlinear else "linear",
+        "searched": list(level._searched),
     }
 
 
@@ -129,8 +135,13 @@ def build(saved: Json, fetch: Fetch, function: Any, custom: Mapping[str, type]) 
     options = Options(saved["noise"], saved["backend"], approximation, saved["nest"])
     cls = _MODELS[saved["class"]]
     model = cls.__new__(cls)
-    dataset, base_points = Dataset.of(tables, scaling, columns), _each(fetch, saved["base_points"])
-    model._assemble(dataset, options, levels, Workers(), blackbox, base_points)
+    model._assemble(Dataset.of(tables, scaling, columns), options, levels, Workers(), blackbox)
+    for i, Z in enumerate(_each(fetch, saved["base_points"])):
+        model._set_base_points(i, Z)
+    # Format 1 has none of what a search leaves behind.
+    model._discount([np.array(entry.get("discounted_rows", [])) for entry in saved["levels"]])
+    if "draws" in saved:
+        model._draws = Draws(*(fetch(saved["draws"][key]) for key in _DRAWS))
     return model
 
 
@@ -138,7 +149,8 @@ def _level(saved: Json, unit: float, decoder: Decoder) -> Level:
     kernel, mean, noise, rho = (
         decoder.decode(saved[key]) for key in ("kernel", "mean_function", "noise_variance", "rho")
     )
-    level = Level(kernel, mean, noise, rho, unit, saved["link"] == "nonlinear")
+    link, searched = decoder.decode(saved.get("link_term")), tuple(saved.get("searched", ()))
+    level = Level(kernel, mean, noise, rho, unit, saved["link"] == "nonlinear", link, searched)
     level.common_lengthscales = decoder.decode(saved["hyperprior_parameters"])
     level.shared.assign(float(saved["noise"] == "shared"))
     return level

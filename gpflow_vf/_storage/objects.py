@@ -13,6 +13,7 @@ import tensorflow_probability as tfp
 
 from .._numerics.tree import Flattener, Node, bare_module, unflatten
 from .._prior.distributions import LogScalePrior, PeakAndSlab, PeakAndTails
+from .._prior.forms import DefaultKernel, Link
 
 Json = Any
 Fetch = Callable[[str], np.ndarray]
@@ -25,6 +26,8 @@ _LIBRARIES = {
     "tfp.bijectors": (tfp.bijectors, tfp.bijectors.Bijector),
 }
 _OWN = {
+    "gpflow_vf.DefaultKernel": DefaultKernel,
+    "gpflow_vf.Link": Link,
     "gpflow_vf.LogScalePrior": LogScalePrior,
     "gpflow_vf.PeakAndTails": PeakAndTails,
     "gpflow_vf.PeakAndSlab": PeakAndSlab,

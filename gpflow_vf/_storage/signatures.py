@@ -7,11 +7,11 @@ from typing import Any
 
 import tensorflow as tf
 
+from .._models.per_output import Model
 from .._models.posterior import Posterior
-from .._models.surrogate import Surrogate
 from .._numerics.tracing import calls_python
 from .._numerics.tree import Node, flatten, leaf_specs, unflatten
-from .._posteriors.predictors import Mixture, Query, SideBySide, Single
+from .._posteriors.predictors import Query, SideBySide, Single
 
 _ROWS_PER_CHUNK = 2048
 # A graph is limited to 2 GB and each signature would copy a constant, so large tensors become
@@ -35,7 +35,7 @@ def _slopes(single: Single, query: Query, x: tf.Tensor) -> tf.Tensor:
             total = tf.reduce_sum(_moments(single, query, x)[0][:, p])
         return tf.convert_to_tensor(tape.gradient(total, x, unconnected_gradients="zero"))
 
-    outputs = single.chain.process.output_dim
+    outputs = single.gp.process.output_dim
     if outputs == 1:
         return of_column(0)[:, None]
     slopes = tf.map_fn(of_column, tf.range(outputs), fn_output_signature=tf.float64)
@@ -61,7 +61,7 @@ def _graph(function: Callable[..., Any], form: Node, query: Query, widths: tuple
 
 @dataclass(frozen=True)
 class _Member:
-    """Stands in for a `Single`. Members of the same form, as an average has, share one trace."""
+    """Stands in for a `Single`. Outputs of the same form share one trace."""
 
     form: Node
     leaves: list[Any]
@@ -91,10 +91,8 @@ def _with_members(predictor: Any, variables: dict[int, tf.Variable]) -> Any:
 
 
 def _gradient(predictor: Any, query: Query, x: tf.Tensor) -> tf.Tensor:
-    if isinstance(predictor, SideBySide | Mixture):
-        parts = [_gradient(member, query, x) for member in predictor.members]
-        average = isinstance(predictor, Mixture)
-        return tf.add_n(parts) / len(parts) if average else tf.concat(parts, axis=1)
+    if isinstance(predictor, SideBySide):
+        return tf.concat([_gradient(member, query, x) for member in predictor.members], axis=1)
     return predictor.call(_slopes, query, x)
 
 
@@ -120,7 +118,7 @@ def _in_chunks(
     }
 
 
-def servable(source: Surrogate | Posterior) -> tuple[tf.Module, dict[str, Any]]:
+def servable(source: Model | Posterior) -> tuple[tf.Module, dict[str, Any]]:
     variables: dict[int, tf.Variable] = {}
     predictor = _with_members(source._predictor(), variables)
     module = tf.Module()

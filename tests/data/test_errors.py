@@ -111,7 +111,10 @@ def test_bad_data(data, message):
         ({"base_points": np.ones((5, 3))}, "base_points has the shape (5, 3)"),
         ({"method": "joint", "link": "nonlinear"}, "method='joint' needs linear links"),
         ({"executor": 4}, "executor must be a concurrent.futures.Executor"),
-        ({"kernel": None}, "NystromCoKriging.__init__() got an unexpected keyword argument 'kernel'"),
+        (
+            {"kernel": None},
+            "NystromCoKriging.__init__() got an unexpected keyword argument 'kernel'",
+        ),
     ],
     ids=lambda value: "-".join(value) if isinstance(value, dict) else "",
 )

@@ -1,0 +1,189 @@
+"""The forms that a level may take, and the coordinates and priors of all of them in one vector."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+from .._prior import priors, roles
+from .._prior.forms import MOST_INPUTS_FOR_PARTS, DefaultKernel, KernelForm, LinkForm
+from .._prior.level import Level
+from .._prior.priors import Sizes
+from .coordinates import Coordinates
+from .log_prior import LogPrior
+
+# The round-off in a covariance grows with the kernel's variance, and so with its lengthscales. On
+# exact rows the likelihood would favour short ones, for a reason that is not in the data. So the
+# search takes this share of the outputs' variance for noise, and drops it once the kernel is set.
+_COARSE_NOISE = 1e-11
+
+
+class Form(NamedTuple):
+    """One candidate. `kernel` is None for the user's own; `link` is None for no link at all."""
+
+    kernel: KernelForm | None
+    link: LinkForm | None
+
+
+def _free_constant(level: Level, held: Sequence[gpflow.Parameter]) -> gpflow.Parameter | None:
+    """Return the constant of the mean, if its best value has a closed form."""
+    c = getattr(level.mean_function, "c", None)
+    if type(level.mean_function) is not gpflow.functions.Constant or any(c is p for p in held):
+        return None
+    plain = isinstance(c, gpflow.Parameter) and isinstance(c.transform, tfp.bijectors.Identity)
+    return c if plain and c.trainable and (c.prior is None or priors.is_default(c)) else None
+
+
+class Space:
+    """Where each of a level's free values is in z. A form moves only the `active` ones.
+
+    Attributes:
+        kernels, links: the forms to weigh; the first of each is the paper's.
+        constant: the mean's constant, which is solved for and so is not in z; or None.
+        proper: whether all that is free has a prior, without which there is nothing to weigh.
+    """
+
+    def __init__(
+        self, level: Level, sizes: Sizes, held: Sequence[gpflow.Parameter], keep_form: bool = False
+    ) -> None:
+        self.level, self.sizes = level, sizes
+        kernel, link = level.kernel, level._link
+
+        def left_to_us(choice: str, *parameters: object) -> bool:
+            return (
+                not keep_form
+                and choice in level._searched
+                and all(
+                    isinstance(p, gpflow.Parameter)
+                    and p.trainable
+                    and not any(p is h for h in held)
+                    for p in parameters
+                )
+            )
+
+        self.open_kernel = type(kernel) is DefaultKernel and left_to_us(
+            "kernel", kernel.variance, kernel.lengthscales
+        )
+        self.open_link = left_to_us("link", level.rho) and priors.is_default(level.rho)
+        self._parts: dict[object, list[tf.Variable]] = {}
+        if self.open_kernel:
+            self._parts[KernelForm.ADDITIVE.name] = [
+                kernel.additive_variance,
+                kernel.additive_lengthscales,
+            ]
+            self._parts[KernelForm.QUADRATIC.name] = [kernel.quadratic_variance]
+        if self.open_link and link is not None:
+            self._parts["link"] = [link.variance, link.lengthscales]
+
+        constant = _free_constant(level, held)
+        self.constant = (
+            constant if constant is not None and tf.size(constant) == len(sizes.centre) else None
+        )
+        held = [*held, *([] if self.constant is None else [self.constant])]
+        state = [variable for part in self._parts.values() for variable in part]
+        self.at = at = Coordinates(level, held, state)
+        self.proper = all(p.prior is not None for p in at.parameters)
+        self.size = at.size + len(self._parts)  # each part has a common lengthscale
+        self.prior = LogPrior(at, self.size)
+        self._masks = {
+            name: self._add_part(name, at.size + i) for i, name in enumerate(self._parts)
+        }
+
+        few = len(sizes.spans) <= MOST_INPUTS_FOR_PARTS
+        self.kernels = list(KernelForm)[: 5 if few else 3] if self.open_kernel else [None]
+        present = LinkForm.FACTOR if link is None else LinkForm(int(link.form))
+        self.links: list[LinkForm | None] = [None if level.rho is None else present]
+        if self.open_link:
+            self.links = [*list(LinkForm)[: 1 if link is None else 3], None]
+
+        found = roles.lengthscales(kernel, sizes.spans)
+        free = {id(p): (p, typical) for p, typical, _ in found if len(at.of(p, logarithms=True))}
+        common = level.common_lengthscales
+        self.lengthscales = at.of(*(p for p, _ in free.values()), *common, logarithms=True)
+        typical = [*(np.ravel(value) for _, value in free.values()), np.ones(len(at.of(*common)))]
+        self.typical = np.log(np.concatenate(typical))
+        own = roles.variances(kernel)
+        self.can_rescale = bool(own) and all(len(at.of(p, logarithms=True)) for p in own)
+        self.variances = at.of(*own, logarithms=True)
+        self.part_variances = at.of(*(part[0] for part in self._parts.values()))
+        self.noise = at.of(level.noise_variance, logarithms=True)
+        ours = len(self.noise) and priors.is_default(level.noise_variance)
+        self.coarse_noise = _COARSE_NOISE * sizes.variance if ours else 0.0
+        self.rho = at.of(*roles.parameters(level.rho))
+        self.linear = np.r_[self.rho, at.of(*roles.parameters(level.mean_function))]
+
+    def _add_part(self, name: object, common: int) -> np.ndarray:
+        """Give a part its priors, which are like the kernel's own; return its positions."""
+        variance, *scales = self._parts[name]
+        sizes, positions = self.sizes, self.at.of(*scales)
+        share = 1.0 if self.level.rho is None else priors.TYPICAL_DIFFERENCE
+        self.prior.set(self.at.of(variance), share * sizes.variance, priors.PART_SPREAD)
+        if not scales:
+            return self.at.of(variance)
+        spans, D = np.where(sizes.spans > 0, sizes.spans, 1.0), len(sizes.spans)
+        typical = roles.typical_lengthscales(sizes.spans) if name == "link" else spans / 2
+        self.prior.set(np.array([common]), 1.0, priors.COMMON_LENGTHSCALE_SPREAD)
+        self.prior.set(positions[:D], typical, priors.LENGTHSCALE_SPREAD, common)
+        self.prior.set(positions[D:], sizes.lower_span / 2, priors.COMMON_LENGTHSCALE_SPREAD)
+        return np.r_[self.at.of(variance), positions, common]
+
+    @property
+    def plain(self) -> Form:
+        """The paper's model, as far as the user left it to us."""
+        return Form(self.kernels[0], self.links[0])
+
+    def active(self, form: Form) -> np.ndarray:
+        """Return the mask [Z] of the coordinates that a form has."""
+        on = {form.kernel is not None and form.kernel.name, bool(form.link) and "link"}
+        mask = np.ones(self.size, bool)
+        for name, positions in self._masks.items():
+            mask[positions] = name in on
+        mask[self.rho] = form.link is not None
+        return mask
+
+    def scale(self, form: Form) -> np.ndarray:
+        """Return the positions of the log variances that together scale a form's kernel."""
+        return np.r_[self.variances, self.part_variances[self.active(form)[self.part_variances]]]
+
+    def read(self) -> np.ndarray:
+        """Return z for the level's present parameters, with the parts at their priors' centres."""
+        z = np.r_[self.at.read(), np.zeros(len(self._parts))]
+        for positions in self._masks.values():
+            z[positions] = self.prior.centres[positions]
+        return z
+
+    def _assignments(
+        self, form: Form, constant: np.ndarray | None
+    ) -> list[tuple[str, str, object]]:
+        """List what, beside z, makes the level a candidate: its attribute, and the name in that."""
+        values: list[tuple[str, str, object]] = []
+        if self.constant is not None and constant is not None:
+            values.append(("mean_function", "c", constant.reshape(self.constant.shape)))
+        if self.open_kernel:
+            values.append(("kernel", "form", float(form.kernel or 0)))
+        if "link" in self._parts:
+            values.append(("_link", "form", float(form.link or 0)))
+        return values
+
+    def _unlinked(self, form: Form, z: np.ndarray) -> np.ndarray:
+        return np.where(np.isin(np.arange(len(z)), self.rho) & (form.link is None), 0.0, z)
+
+    def snapshot(self, form: Form, z: np.ndarray, constant: np.ndarray | None) -> Level:
+        """Return a candidate as a level of its own."""
+        level: Level = self.at.decoder(tf.constant(self._unlinked(form, z)))
+        for part, name, value in self._assignments(form, constant):
+            setattr(getattr(level, part), name, tf.constant(value, tf.float64))
+        return level
+
+    def write(
+        self, form: Form, z: np.ndarray, constant: np.ndarray | None, floor: float = 0.0
+    ) -> None:
+        """Make the level that candidate, with `floor` on top of its noise if that is free."""
+        self.at.write(self._unlinked(form, z))
+        if len(self.at.of(noise := self.level.noise_variance)):
+            noise.assign(noise + floor)
+        for part, name, value in self._assignments(form, constant):
+            getattr(getattr(self.level, part), name).assign(value)

@@ -1,0 +1,79 @@
+"""The steps of `fit`, and what each leaves in the model."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._fitting import joint as joint_fit
+from .._fitting import top_level
+from .._fitting.staged import FEW_ROWS, Outcome, StagedFit, space_of
+from .._numerics.progress import progress_bar
+from .._posteriors.chain import Chain
+from .._posteriors.leave_one_out import has_closed_form
+from .._prior.draws import Draws
+from .._prior.process import Process
+
+if TYPE_CHECKING:
+    from .model import CoKriging
+
+
+def train(
+    model: "CoKriging",
+    seed: int | None,
+    joint: bool,
+    progress: bool | None,
+    search: bool,
+    discount: bool,
+) -> list[Outcome]:
+    """Fit the levels in turn, then all together if asked, and then draw the top level's members."""
+    options, dataset, levels = model._state.options, model._state.dataset, model.levels
+    sizes, rng, top = model._sizes(), np.random.default_rng(seed), len(levels) - 1
+    model._keep(None)
+    with progress_bar(len(levels) + joint, "fit", progress) as bar:
+        run = StagedFit(
+            levels=levels,
+            sizes=sizes,
+            plan=options.plan(dataset, model.executor),
+            chain=Chain(model._process()),
+            undecided=[
+                options.noise == "auto" and options.may_share(dataset, t) for t in range(top)
+            ],
+            approximation=options.approximation,
+            search=search,
+            discount=discount,
+            rng=rng,
+            bar=bar,
+        )
+        outcomes = [run.fit_level(t) for t in range(len(levels))]
+        model._discount([outcome.discounted for outcome in outcomes])
+        if options.approximation is not None and options.joint:
+            model._set_base_points(
+                0, options.approximation.choose(run.chain.process, run.plan, 0, rng)
+            )
+        else:
+            for t, outcome in enumerate(outcomes):
+                model._set_base_points(t, outcome.base_points)
+            model._keep(run.chain)
+        if joint:
+            bar.set_postfix_str("all levels")
+            columns = dataset.columns
+            live = Process(tuple(levels), columns.input_dim, columns.output_dim, options.backend)
+            converged = joint_fit.refine(live, model._plan().steps(), outcomes)
+            outcomes = [outcome._replace(converged=converged) for outcome in outcomes]
+
+    # With more rows, the form and the hyperparameters are as good as known.
+    chain, index = (
+        model._chain(),
+        np.intersect1d(run.plan.used[top], dataset.levels[top].informative),
+    )
+    values, weights = np.zeros((0, 0)), np.zeros(0)
+    if outcomes[top].weighed and has_closed_form(run.plan) and len(index) <= FEW_ROWS:
+        space, rows = space_of(levels, sizes, top), dataset.levels[top][index]
+        values, weights = top_level.members(
+            space, outcomes[top].weighed, chain.below(top), rows, rng
+        )
+    if not model._draws.fits(levels):
+        model._draws = Draws.none(levels)
+    model._draws.keep(levels, values, weights)
+    model._keep(chain)
+    return outcomes

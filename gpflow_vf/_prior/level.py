@@ -1,0 +1,88 @@
+"""One level's hyperparameters."""
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+from .._numerics.tree import snapshot
+from .forms import DefaultKernel, Link, LinkForm
+
+
+class Level(gpflow.Module):
+    """The hyperparameters of one fidelity level.
+
+    Attributes:
+        kernel: covariance of what this level adds to the one below, on scaled inputs and outputs.
+        mean_function: mean of the same.
+        noise_variance: in scaled units; `model.noise_variances` has it in the user's.
+        rho: factor on the level below, in the user's units: a parameter, a function of the scaled
+            inputs, or None at level 0.
+        common_lengthscales: the hyperprior's parameters, one for each vector of lengthscales.
+        shared: 1 if the noise is part of this level's function and carries upwards, otherwise 0.
+        nonlinear: whether the model was built with a nonlinear link into this level. The kernel
+            then also sees the value of the level below, as its last input.
+    """
+
+    def __init__(
+        self,
+        kernel: gpflow.kernels.Kernel,
+        mean_function: gpflow.functions.MeanFunction,
+        noise_variance: gpflow.Parameter,
+        rho: gpflow.Parameter | gpflow.functions.MeanFunction | None,
+        unit: float,
+        nonlinear: bool,
+        link: Link | None,
+        searched: tuple[str, ...],
+    ) -> None:
+        """`searched` holds "kernel" and "link" if the user left those to `fit`."""
+        super().__init__()
+        self.kernel = kernel
+        self.mean_function = mean_function
+        self.noise_variance = noise_variance
+        self.rho = rho
+        self.common_lengthscales: list[gpflow.Parameter] = []
+        self.shared = tf.Variable(0.0, dtype=tf.float64, trainable=False)
+        self.nonlinear = nonlinear
+        self._unit = tf.constant(unit, tf.float64)
+        self._link = link
+        self._searched = searched
+
+
+def scaled_rho(level: Level, X: tf.Tensor) -> tf.Tensor:
+    """Return the factor [N] between the scaled values of the level below and those of this one."""
+    rho = tf.reshape(level.rho(X), [-1]) if callable(level.rho) else level.rho
+    return level._unit * rho * tf.ones_like(X[:, 0])
+
+
+def sees_lower(level: Level) -> bool:
+    """Say whether the level's covariance has the value of the level below as an input."""
+    return level.nonlinear or level._link is not None
+
+
+def settled(level: Level) -> Level:
+    """Return a snapshot without the parts that are off, so that no graph need hold them."""
+    level = snapshot(level)
+    if isinstance(level.kernel, DefaultKernel):
+        level.kernel.form = int(level.kernel.form)
+        level.kernel.gaps = level.kernel.gaps if np.any(level.kernel.gaps) else None
+    if level._link is not None:
+        level._link.form = int(level._link.form)
+        level._link = None if level._link.form == LinkForm.FACTOR else level._link
+    return level
+
+
+def without_link(level: Level) -> Level:
+    """Return a snapshot with no link but rho."""
+    level = snapshot(level)
+    level._link = None
+    return level
+
+
+def state_of(level: Level) -> list[tf.Variable]:
+    """Return the variables that only `fit` sets."""
+    kernels = [k for k in (level.kernel, *level.kernel.submodules) if isinstance(k, DefaultKernel)]
+    modules = [*kernels, *([] if level._link is None else [level._link])]
+    return [
+        level.shared,
+        *(v for m in modules for v in vars(m).values() if isinstance(v, tf.Variable)),
+    ]
