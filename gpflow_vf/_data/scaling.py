@@ -122,7 +122,7 @@ def bulk_range(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the limits [P] beyond which values of Y [N, P] are far out, as a stray -999 is."""
     median = np.median(Y, axis=0)
     typical = np.quantile(np.abs(Y - median), 0.75, axis=0, method="lower")
-    few = is_round_off(typical, median) | (len(Y) <= 2 * _FEW_ROWS)
+    few = is_round_off(typical, median) | (len(Y) <= _FEW_ROWS + 1)
     reach = np.where(few, np.inf, _FAR * typical)
     return median - reach, median + reach
 

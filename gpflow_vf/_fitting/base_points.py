@@ -32,6 +32,7 @@ class NystromLoss:
         self._chain, self._stream, self._base = chain, stream, tf.constant(base)
         self._constant = None if space.constant is None else space.constant.numpy()
         self.count = len(stream.index) * chain.process.output_dim
+        self.coarse_noise = space.coarse_noise(len(base))
         self.scales_with_variance = not chain.blocks and not stream.data.table.has_known_noise
         self._last: tuple[np.ndarray, Basis, Sums] | None = None
 
@@ -58,7 +59,7 @@ class NystromLoss:
         """Evaluate at z."""
         space = self.space
         level = settled(space.snapshot(self.form, z, self._constant))
-        level.noise_variance += space.coarse_noise
+        level.noise_variance += self.coarse_noise
         process = self._chain.process.with_level(self._stream.data.level, level)
         try:
             basis, plain = self._pass(z, replace(self._chain, process=process))
@@ -66,7 +67,7 @@ class NystromLoss:
         except np.linalg.LinAlgError:
             return REJECTED
         loss = space.prior.loss(z, space.active(self.form), False) - float(block.log_density)
-        floor = _NOISE_FLOOR * float(block.unexplained) + space.coarse_noise + 1e-300
+        floor = _NOISE_FLOOR * float(block.unexplained) + 1e-300
         return Value(loss, float(block.quadratic), floor) if np.isfinite(loss) else REJECTED
 
 

@@ -175,7 +175,8 @@ class Likelihood:
         self._round_off = linalg.noise_floor(len(X))
         # Below this, the outputs are their own round-off.
         self._least = linalg.EPS**2 * (np.mean(sample.rows.Y**2) or 1.0)
-        self._least += space.coarse_noise if coarse else 0.0
+        self.coarse_noise = space.coarse_noise(len(X)) if coarse else 0.0
+        self._least += self.coarse_noise
         self._work = np.empty((len(X), len(X)))  # fresh memory is slow to touch
         self._last: tuple[bytes, Solved] | None = None
 

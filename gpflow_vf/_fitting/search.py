@@ -27,6 +27,7 @@ class Evaluable(Protocol):
     space: Space
     form: Form
     count: int
+    coarse_noise: float
     scales_with_variance: bool
 
     def value(self, z: np.ndarray) -> Value: ...
@@ -66,10 +67,10 @@ def factorisable(loss: Likelihood, z: np.ndarray) -> np.ndarray:
 def released(loss: Likelihood, z: np.ndarray) -> tuple[Likelihood, np.ndarray]:
     """Drop the coarse noise, and fit the noise again, if the two are of a size."""
     space = loss.space
-    if not np.exp(z[space.noise]).sum() < 10 * space.coarse_noise:
+    if not np.exp(z[space.noise]).sum() < 10 * loss.coarse_noise:
         return loss, z
     fine, z = Likelihood(space, loss.form, loss.sample, loss.marginal, coarse=False), z.copy()
-    z[space.noise] = np.log(np.exp(z[space.noise]) + space.coarse_noise)
+    z[space.noise] = np.log(np.exp(z[space.noise]) + loss.coarse_noise)
     return fine, polish(fine, z, only=np.r_[space.noise, space.linear]).z
 
 
@@ -204,7 +205,7 @@ def profiled(loss: Evaluable, z: np.ndarray) -> tuple[float, np.ndarray, float]:
     scaled[np.r_[space.scale(loss.form), space.noise]] += np.log(factor)
     # The coarse noise does not scale.
     least = np.exp(np.r_[z[space.noise], scaled[space.noise]]).min(initial=np.inf)
-    if loss.scales_with_variance and len(space.noise) and least > 10 * space.coarse_noise:
+    if loss.scales_with_variance and len(space.noise) and least > 10 * loss.coarse_noise:
         gain = 0.5 * loss.count * (factor - 1 - np.log(factor))
         return value.loss - gain, scaled, np.log(value.floor * factor)
     other = loss.value(scaled)

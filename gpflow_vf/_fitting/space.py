@@ -8,8 +8,9 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from .._numerics.linalg import noise_floor
 from .._prior import priors, roles
-from .._prior.forms import MOST_INPUTS_FOR_PARTS, DefaultKernel, KernelForm, LinkForm
+from .._prior.forms import DefaultKernel, KernelForm, LinkForm
 from .._prior.level import Level
 from .._prior.priors import Sizes
 from .coordinates import Coordinates
@@ -17,8 +18,8 @@ from .log_prior import LogPrior
 
 # The round-off in a covariance grows with the kernel's variance, and so with its lengthscales. On
 # exact rows the likelihood would favour short ones, for a reason that is not in the data. So the
-# search takes this share of the outputs' variance for noise, and drops it once the kernel is set.
-_COARSE_NOISE = 1e-11
+# search has a noise that does not grow: the round-off of this many times the outputs' variance.
+_HEADROOM = 3e4
 
 
 class Form(NamedTuple):
@@ -69,7 +70,7 @@ class Space:
         )
         self.open_link = left_to_us("link", level.rho) and priors.is_default(level.rho)
         self._parts: dict[object, list[tf.Variable]] = {}
-        if self.open_kernel:
+        if self.open_kernel and kernel.additive_lengthscales is not None:
             self._parts[KernelForm.ADDITIVE.name] = [
                 kernel.additive_variance,
                 kernel.additive_lengthscales,
@@ -92,8 +93,8 @@ class Space:
             name: self._add_part(name, at.size + i) for i, name in enumerate(self._parts)
         }
 
-        few = len(sizes.spans) <= MOST_INPUTS_FOR_PARTS
-        self.kernels = list(KernelForm)[: 5 if few else 3] if self.open_kernel else [None]
+        forms = list(KernelForm)[: 5 if KernelForm.ADDITIVE.name in self._parts else 3]
+        self.kernels: list[KernelForm | None] = [*forms] if self.open_kernel else [None]
         present = LinkForm.FACTOR if link is None else LinkForm(int(link.form))
         self.links: list[LinkForm | None] = [None if level.rho is None else present]
         if self.open_link:
@@ -110,8 +111,6 @@ class Space:
         self.variances = at.of(*own, logarithms=True)
         self.part_variances = at.of(*(part[0] for part in self._parts.values()))
         self.noise = at.of(level.noise_variance, logarithms=True)
-        ours = len(self.noise) and priors.is_default(level.noise_variance)
-        self.coarse_noise = _COARSE_NOISE * sizes.variance if ours else 0.0
         self.rho = at.of(*roles.parameters(level.rho))
         self.linear = np.r_[self.rho, at.of(*roles.parameters(level.mean_function))]
 
@@ -143,6 +142,11 @@ class Space:
             mask[positions] = name in on
         mask[self.rho] = form.link is not None
         return mask
+
+    def coarse_noise(self, rows: int) -> float:
+        """Return the noise that the search adds on that many rows; none to one of the user's."""
+        ours = len(self.noise) and priors.is_default(self.level.noise_variance)
+        return _HEADROOM * noise_floor(rows) * self.sizes.variance if ours else 0.0
 
     def scale(self, form: Form) -> np.ndarray:
         """Return the positions of the log variances that together scale a form's kernel."""

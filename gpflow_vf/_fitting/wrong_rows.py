@@ -2,6 +2,7 @@
 
 A steep but sound feature has shoulders, rows whose errors lead up to the largest. A failed run has
 none. The likelihood cannot tell the two apart, as a stationary kernel expects neither.
+Nor can the shoulders show in a corner of the inputs, so a row there stays unless it is `far_out`.
 """
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from .._data.checks import slices
 from .._data.dataset import LevelData
 from .._data.scaling import ROWS_FOR_SIZES
+from .._prior.priors import Sizes
 from . import search
 from .likelihood import Likelihood, Sample
 from .space import Form, Space
@@ -18,6 +20,8 @@ _HARMLESS = 0.1  # an error of this many standard deviations of the outputs
 _PATIENCE = 3  # bad rows hide each other, so this many are set aside before giving up
 # Fewer standard deviations than this happen by chance, however few the rows.
 _SUSPECT_DEVIATIONS = 3.5
+_CORNERS = 0.1  # the share of the rows, furthest from the middle
+_FEWEST_ROWS = 8  # fewer cannot outvote one of theirs
 
 
 def _beyond_gap(errors: np.ndarray, least: float) -> np.ndarray:
@@ -37,6 +41,14 @@ def far_out(data: LevelData, variance: float) -> np.ndarray:
     return _beyond_gap(distance, 10 * np.sqrt(variance) if np.median(distance) > 0 else np.inf)
 
 
+def _in_corners(X: np.ndarray, sizes: Sizes) -> np.ndarray:
+    spans = sizes.spans[: X.shape[1]]
+    distance = np.sum(((X - sizes.middle) / np.where(spans > 0, spans, 1.0)) ** 2, axis=1)
+    return distance >= np.quantile(distance, 1 - _CORNERS, method="lower") * (
+        len(X) >= _FEWEST_ROWS
+    )
+
+
 def contradicted(
     space: Space, form: Form, sample: Sample, z: np.ndarray, aside: np.ndarray, refit: bool
 ) -> np.ndarray:
@@ -46,6 +58,7 @@ def contradicted(
     or with `refit` at their own optimum.
     """
     least = _HARMLESS * np.sqrt(space.sizes.variance)
+    protected = _in_corners(sample.rows.X, space.sizes) & ~aside
     aside, wrong, futile = aside.copy(), np.zeros(len(sample), bool), 0
     while True:
         kept = np.flatnonzero(~aside)
@@ -59,7 +72,9 @@ def contradicted(
             whole = Likelihood(space, form, sample[order], marginal=True)
             held_out = whole.held_out(z, loss.solved(z).constant, len(kept))
             beyond = order[_beyond_gap(np.r_[errors, np.abs(held_out.errors).max(axis=1)], least)]
-            if aside[beyond].all() and len(beyond) > wrong.sum():
+            surprising = order[len(kept) :][held_out.deviations > _SUSPECT_DEVIATIONS]
+            beyond = np.intersect1d(beyond[~protected[beyond]], surprising)
+            if len(beyond) > wrong.sum():
                 wrong, futile = np.isin(np.arange(len(sample)), beyond), 0
         worst = np.argmax(left_out.deviations)
         if (

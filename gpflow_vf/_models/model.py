@@ -20,7 +20,7 @@ from .._data.tables import checked_rows
 from .._fitting import top_level
 from .._fitting.report import FitReport
 from .._fitting.staged import FEW_ROWS, space_of
-from .._numerics.linalg import values_only
+from .._numerics.linalg import use_lapack, values_only
 from .._numerics.runtime import require_threads
 from .._numerics.tracing import no_autograph
 from .._numerics.tree import flatten, snapshot
@@ -287,8 +287,14 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
         plan = self._plan()
         if values_only():
             scaled = tf.add_n([block.log_density for block in self._chain().blocks])
+        elif tf.executing_eagerly() or not use_lapack(self._state.options.backend):
+            scaled = conditioning.log_likelihood(
+                self._process(not tf.executing_eagerly()), plan.steps()
+            )
         else:
-            scaled = conditioning.log_likelihood(self._process(), plan.steps())
+            scaled = conditioning.traced_log_likelihood(
+                self._process(), self._process(general=True), plan.steps()
+            )
         rows = np.array([len(index) for index in plan.used])
         return scaled - rows @ np.log(plan.dataset.scaling.scale).sum(axis=1)
 
@@ -364,7 +370,7 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
         return replace(plan, bases=tuple(self._base_points))
 
     def _process(self, general: bool = False) -> Process:
-        """Return a snapshot of the levels. A `general` one, as any graph's is, holds all forms."""
+        """Return a snapshot of the levels. A `general` one can take any form."""
         checked = []
         if not tf.executing_eagerly() and isinstance(self._revision, tf.Variable):
             with tf.init_scope():
@@ -373,8 +379,7 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
                 tf.debugging.Assert(self._revision == revision, [_STALE])
             ]  # it holds the rows
         with tf.control_dependencies(checked):
-            freeze = snapshot if general or not tf.executing_eagerly() else settled
-            levels = tuple(map(freeze, self.levels))
+            levels = tuple(map(snapshot if general else settled, self.levels))
         columns, backend = self._columns, self._state.options.backend
         return Process(levels, columns.input_dim, columns.output_dim, backend)
 
@@ -413,9 +418,9 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
         if not general and not isinstance(self._revision, tf.Variable):  # frozen: nothing changes
             with tf.init_scope():
                 return self._cached()
-        steps = self._plan().steps()
+        steps, general = self._plan().steps(), general or not tf.executing_eagerly()
         chain = conditioning.condition(self._process(general), steps, prune=False)
-        return self._with_draws(chain, general or not tf.executing_eagerly(), prune=False)
+        return self._with_draws(chain, general, prune=False)
 
     def _with_draws(self, chain: Chain, general: bool, prune: bool) -> Single:
         plan, scaling = self._plan(), self._state.dataset.scaling

@@ -10,9 +10,9 @@ import tensorflow as tf
 
 from .._data.dataset import Dataset
 from .._data.tables import Rows
-from .._numerics.linalg import use_lapack
-from .._prior.forms import LinkForm, switch
-from .._prior.level import sees_lower, without_link
+from .._numerics.tracing import no_autograph, op_by_op
+from .._numerics.tree import flatten, unflatten
+from .._prior.level import forms_of, sees_lower
 from .._prior.process import Process
 from . import exact, nystrom
 from .chain import Block, Chain
@@ -153,22 +153,32 @@ def _extended(chain: Chain, block: Block, step: Step, added: tuple[Stream, ...])
 
 def log_likelihood(process: Process, steps: Sequence[Step]) -> tf.Tensor:
     """Return the log marginal likelihood in scaled units, arranged for a fast gradient."""
+    start = max(t for t, level in enumerate(process.levels) if t == 0 or sees_lower(level))
+    needs_factors = [i for i, s in enumerate(steps) if s.base is not None or s.level < start]
+    split = max(needs_factors, default=-1) + 1
+    chain = condition(process, steps[:split], prune=False)
+    terms = [block.log_density for block in chain.blocks]
+    if steps[split:]:
+        terms.append(exact.joint_log_density(chain, [(s.rows(), s.level) for s in steps[split:]]))
+    return tf.add_n(terms)
 
-    def arranged(process: Process) -> tf.Tensor:
-        start = max(t for t, level in enumerate(process.levels) if t == 0 or sees_lower(level))
-        needs_factors = [i for i, s in enumerate(steps) if s.base is not None or s.level < start]
-        split = max(needs_factors, default=-1) + 1
-        chain = condition(process, steps[:split], prune=False)
-        terms = [block.log_density for block in chain.blocks]
-        if steps[split:]:
-            rest = [(step.rows(), step.level) for step in steps[split:]]
-            terms.append(exact.joint_log_density(chain, rest))
-        return tf.add_n(terms)
 
-    # A graph cannot know whether a link will be on, and only then are those factors needed.
-    forms = [level._link.form for level in process.levels if level._link is not None]
-    if not forms or any(step.base is not None for step in steps) or not use_lapack(process.backend):
-        return arranged(process)
-    plain = replace(process, levels=tuple(map(without_link, process.levels)))
-    on = tf.reduce_any(tf.not_equal(forms, LinkForm.FACTOR.value))
-    return switch(on, [lambda: arranged(plain), lambda: arranged(process)])
+def traced_log_likelihood(now: Process, general: Process, steps: Sequence[Step]) -> tf.Tensor:
+    """Return `log_likelihood` in a graph that holds only the forms that the levels have `now`.
+
+    One for all forms would be several times slower. If a `fit` changes them, it calls back.
+    """
+    leaves, structure = flatten(general)
+    forms = [[forms_of(level) for level in process.levels] for process in (now, general)]
+    same = tf.reduce_all(tf.equal(*forms))
+
+    @no_autograph
+    def eagerly(*leaves: tf.Tensor) -> tf.Tensor:
+        with op_by_op():
+            return log_likelihood(unflatten(structure, leaves), steps)
+
+    def callback() -> tf.Tensor:
+        return tf.ensure_shape(tf.py_function(eagerly, leaves, tf.float64), [])
+
+    value = log_likelihood(now, steps)
+    return tf.cond(same, lambda: value, callback)

@@ -13,7 +13,7 @@ import tensorflow as tf
 
 from .._numerics.tracing import no_autograph
 from .._numerics.tree import Node, flatten, unflatten
-from .._prior.draws import Template
+from .._prior.draws import MEMBERS, Template
 from .._prior.level import Level, scaled_rho
 from .._prior.process import Points, Process
 from .chain import Block, Chain, Features, Pair, Spread
@@ -37,6 +37,7 @@ class Ensemble:
         values: [J, V], the members' hyperparameters, which `template` turns into a level.
         stacks: the leaves of each member's block and alphas, whose structure is `form`.
         weights: [J], falling, with a sum of 1.
+        count: J.
     """
 
     base: Chain
@@ -48,6 +49,7 @@ class Ensemble:
     form: Node
     stacks: tuple[tf.Tensor, ...]
     weights: tf.Tensor
+    count: int
 
     @staticmethod
     def of(
@@ -63,6 +65,7 @@ class Ensemble:
         def kept(member: Chain) -> tuple[list[Any], Node]:
             return flatten((member.blocks[-1].bare(), member.alphas))
 
+        template = template.enough_for(values) if prune else template
         leaves, form = kept(chain)
         stacks = tf.map_fn(
             no_autograph(lambda row: kept(_with_top(chain, step, template(row), prune))[0]),
@@ -77,7 +80,18 @@ class Ensemble:
             under = base.pinned_points(X, t - 1)
             under = under.pruned() if prune else under
             cross = base.features(under)
-        return Ensemble(base, own, under, cross, template, values, form, tuple(stacks), weights)
+        return Ensemble(
+            base,
+            own,
+            under,
+            cross,
+            template,
+            values,
+            form,
+            tuple(stacks),
+            weights,
+            weights.shape[0],
+        )
 
     @property
     def process(self) -> Process:
@@ -103,7 +117,9 @@ class Ensemble:
     def only(self, j: tf.Tensor) -> "Ensemble":
         """Return member j alone."""
         values, *stacks = (stack[j : j + 1] for stack in (self.values, *self.stacks))
-        return replace(self, values=values, stacks=tuple(stacks), weights=tf.ones(1, tf.float64))
+        return replace(
+            self, values=values, stacks=tuple(stacks), weights=tf.ones(1, tf.float64), count=1
+        )
 
     def chains(self) -> Iterator[tuple[float, Chain]]:
         """Yield each member's weight and whole chain; eager mode only."""
@@ -124,17 +140,6 @@ class Ensemble:
                 replace(below, blocks=blocks, history=(*below.history, alphas)),
             )
 
-    def over_members(self, step: Callable[[tf.Tensor, Any], Any], start: list[tf.Tensor]) -> Any:
-        """Fold `step(j, state)` over the members that have any weight."""
-        count = tf.math.count_nonzero(self.weights, dtype=tf.int32)
-
-        def body(j: tf.Tensor, state: list[tf.Tensor]) -> Any:
-            pairs = zip(step(j, state), start, strict=True)
-            return j + 1, [tf.ensure_shape(new, old.shape) for new, old in pairs]
-
-        most = self.weights.shape[0]  # XLA needs a bound
-        return tf.while_loop(lambda j, _: j < count, body, (0, start), maximum_iterations=most)[1]
-
     def average(
         self, at: Points, terms: Iterable[int], spread: Spread, pair: Callable[[Any], Pair]
     ) -> Pair:
@@ -143,22 +148,33 @@ class Ensemble:
         The members are asked only about sums of the `terms` d_j, at the inputs of `at`.
         """
         shared = _Shared(self, at, terms, spread)
-        totals = tf.cumsum(self.weights)
 
-        def add(j: tf.Tensor, state: list[tf.Tensor]) -> list[tf.Tensor]:
-            new, share = pair(_Member(self, j, shared)), self.weights[j] / totals[j]
-            a, b = new.first - state[0], new.second - state[1]
-            means = [state[0] + share * a, state[1] + share * b]
-            if new.covariance is None:
-                return [*means, *state[2:]]
-            a, b = tf.transpose(a), tf.transpose(b)
-            apart = a[:, :, None] * b[:, None, :] if spread == "full" else a * b
-            return [*means, (1 - share) * (state[2] + share * apart) + share * new.covariance]
+        @no_autograph
+        def of(member: list[tf.Tensor]) -> list[tf.Tensor]:
+            return [part for part in pair(_Member(self, member, shared)) if part is not None]
 
-        n, outputs = tf.shape(at.X)[0], self.process.output_dim
-        shapes = {"none": [], "diagonal": [[outputs, n]], "full": [[outputs, n, n]]}[spread]
-        start = [tf.zeros(shape, tf.float64) for shape in ([n, outputs], [n, outputs], *shapes)]
-        return Pair(*self.over_members(add, start))
+        members = [self.values, *self.stacks]
+        if tf.executing_eagerly():
+            results = [of([stack[j] for stack in members]) for j in range(self.count)]
+            first, second, *within = map(tf.stack, zip(*results, strict=True))
+        elif self.count <= MEMBERS:
+            first, second, *within = tf.vectorized_map(of, members, warn=False)
+        else:  # so many at once could fill the memory
+            types = [tf.float64] * (2 if spread == "none" else 3)
+            first, second, *within = tf.map_fn(of, members, fn_output_signature=types)
+
+        def mean(stack: tf.Tensor) -> tf.Tensor:
+            return tf.einsum("j,j...->...", self.weights, stack)
+
+        if not within:
+            return Pair(mean(first), mean(second))
+        a, b = self.weights[:, None, None] * (first - mean(first)), second - mean(second)
+        apart = (
+            tf.einsum("jnp,jmp->pnm", a, b)
+            if spread == "full"
+            else tf.transpose(tf.reduce_sum(a * b, 0))
+        )
+        return Pair(mean(first), mean(second), mean(within[0]) + apart)
 
 
 class _Shared:
@@ -191,12 +207,12 @@ class _Shared:
 class _Member:
     """Answers as a member's whole chain would, from what is shared."""
 
-    def __init__(self, ensemble: Ensemble, j: tf.Tensor, shared: _Shared) -> None:
+    def __init__(self, ensemble: Ensemble, member: list[tf.Tensor], shared: _Shared) -> None:
         self._ensemble, self._shared = ensemble, shared
-        self._top, level = len(ensemble.process.levels) - 1, ensemble.template(ensemble.values[j])
+        self._top, level = len(ensemble.process.levels) - 1, ensemble.template(member[0])
         self.process = ensemble.process.with_level(self._top, level)
         self._block: Block
-        self._block, self._alphas = unflatten(ensemble.form, [s[j] for s in ensemble.stacks])
+        self._block, self._alphas = unflatten(ensemble.form, member[1:])
         self._own = Points(shared.at.X, {self._top: None}, lower=shared.at.lower)
         self._rho = None if ensemble.under is None else scaled_rho(level, ensemble.own.X)[:, None]
 

@@ -121,7 +121,7 @@ def by_input(process: Process, plan: Plan, y_low: tf.Tensor | None) -> tuple[tf.
         y = None if y_low is None else tf.gather(y_low, here)
         mean[here], spread = moments(chain, tf.constant(rows.X[here]), top.level, y, "diagonal")
         variance[here] = tf.squeeze(spread, 0)
-    noise = process.levels[-1].noise_variance + rows.noise
+    noise = float(process.levels[-1].noise_variance) + rows.noise
     kept = plan.used[-1]
     return tf.constant(mean[kept]), (np.maximum(variance, 0.0) + noise)[kept]
 
@@ -171,7 +171,7 @@ def left_out(
             y = None if y_low is None else tf.gather(y_low, discounted)
             X = tf.constant(rows.X[discounted])
             mean[discounted], spread = moments(member, X, top.level, y, "diagonal")
-            noise = member.observation_noise(top.level) + rows.noise[discounted]
+            noise = float(member.observation_noise(top.level)) + rows.noise[discounted]
             variance[discounted] = np.maximum(tf.squeeze(spread, 0), 0.0) + noise
         shares.append(share)
         means.append(mean)

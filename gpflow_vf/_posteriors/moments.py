@@ -106,7 +106,7 @@ def _gaussian(
         bends = bool(at.lower) and not start and spread != "none"
         varying = linearised(member, at, t) if bends else target
         if y is not None and not known:
-            mean, covariance = _last_row(member, varying, spread, y)
+            mean, covariance = _last_row(member, varying, needs, y)
             mean = _last_row(member, target, "none", y)[0] if bends else mean
             return Pair(mean, mean, covariance)
         unknown, varying = (a.without({0}) if known else a for a in (target, varying))
@@ -117,7 +117,8 @@ def _gaussian(
         return Pair(mean, mean, member.between(varying, F, varying, F, spread == "full"))
 
     start = gp.process.run_start(t)
-    needs = "diagonal" if spread == "none" and y is not None and not known else spread
+    # The last row needs variances even for a mean.
+    needs: Spread = "diagonal" if spread == "none" and y is not None and not known else spread
     mean, _, covariance = gp.average(at, range(max(start, known), t + 1), needs, pair)
     return mean, None if spread == "none" else covariance
 

@@ -113,12 +113,14 @@ class Single:
             tf.math.log(gp.weights)[None], count, pick_seed, tf.int32
         )
 
-        def add(j: tf.Tensor, total: list[tf.Tensor]) -> list[tf.Tensor]:
+        def add(total: tf.Tensor, j: tf.Tensor) -> tf.Tensor:
             draws = Single(gp.only(j), self.scaling)._normal(query, X, y_low, count, seed)
-            return [tf.where(tf.reshape(picks, [-1, 1, 1]) == j, draws, total[0])]
+            return tf.ensure_shape(
+                tf.where(tf.reshape(picks, [-1, 1, 1]) == j, draws, total), total.shape
+            )
 
         zeros = tf.zeros([count, tf.shape(X)[0], gp.process.output_dim], tf.float64)
-        return gp.over_members(add, [zeros])[0]
+        return tf.foldl(add, tf.range(gp.count), zeros)
 
     def _normal(self, query: Query, X: tf.Tensor, y_low: Any, count: int, seed: Any) -> tf.Tensor:
         mean, spread = self.predict(query, X, y_low)

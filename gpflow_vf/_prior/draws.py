@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gpflow
@@ -10,7 +10,8 @@ import numpy as np
 import tensorflow as tf
 
 from .._numerics.tree import Node, flatten, leaf_specs, unflatten
-from .level import Level
+from .forms import DefaultKernel, KernelForm
+from .level import Level, forms_of
 
 MEMBERS = 8
 # What a value loses on its way through a transform and back is no change.
@@ -30,11 +31,12 @@ def vector(level: Level) -> tf.Tensor:
 
 @dataclass(frozen=True)
 class Template:
-    """Turns a `vector` back into a level."""
+    """Turns a `vector` back into a level, leaving out the costly parts that are `unused`."""
 
     structure: Node
     leaves: tuple[tf.Tensor, ...]
     places: tuple[int, ...]
+    unused: tuple[str, ...] = ()
 
     @staticmethod
     def of(level: Level) -> "Template":
@@ -51,7 +53,22 @@ class Template:
         for i, part, shape in zip(self.places, parts, shapes, strict=True):
             leaves[i] = tf.reshape(part, shape)
         level: Level = unflatten(self.structure, leaves)
+        if "additive" in self.unused:
+            level.kernel.additive_lengthscales = None
+        if "gaps" in self.unused:
+            level.kernel.gaps = None
+        if "link" in self.unused:
+            level._link = None
         return level
+
+    def enough_for(self, values: tf.Tensor) -> "Template":
+        """Return the least template that serves all of values [J, V]."""
+        levels = [self(row) for row in values]
+        form, gaps, link = np.transpose([forms_of(level) for level in levels])
+        unused = {"link": not link.any()}
+        if isinstance(levels[0].kernel, DefaultKernel):
+            unused |= {"additive": KernelForm.ADDITIVE not in form, "gaps": not gaps.any()}
+        return replace(self, unused=tuple(part for part in unused if unused[part]))
 
 
 def _fingerprint(levels: Sequence[Level]) -> tf.Tensor:

@@ -1,7 +1,10 @@
-"""The default kernel and link. Which form each has is a value, so `fit` only assigns variables."""
+"""The default kernel and link. Which form each has is a value, so `fit` only assigns variables.
+
+Where a graph cannot know the form, it computes every part and multiplies those that are off by
+zero. Branches would take many times as long to trace and to differentiate.
+"""
 
 import enum
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import gpflow
@@ -35,12 +38,15 @@ class LinkForm(enum.IntEnum):
     NONLINEAR = 2
 
 
-def switch(index: Any, branches: Sequence[Callable[[], tf.Tensor]]) -> tf.Tensor:
-    """Run one branch. A graph that cannot know the index yet holds them all."""
-    known = index if tf.executing_eagerly() else tf.get_static_value(index)
-    if known is not None:
-        return branches[int(known)]()
-    return tf.switch_case(tf.cast(index, tf.int32), list(branches))
+def _on(form: Any, value: enum.IntEnum) -> Any:
+    """Return 1 where the form is `value` and else 0: a float if that is known, or a tensor."""
+    if tf.executing_eagerly() or not tf.is_tensor(form):
+        return float(int(form) == value)
+    return tf.cast(tf.equal(form, value.value), tf.float64)
+
+
+def _maybe(on: Any) -> bool:
+    return tf.is_tensor(on) or bool(on)
 
 
 def _state(value: Any) -> tf.Variable:
@@ -61,66 +67,59 @@ class DefaultKernel(gpflow.kernels.Stationary):
         spans = np.where(spans > 0, spans, 1.0)
         self.form = _state(KernelForm.SQUARED_EXPONENTIAL.value)
         self.additive_variance = _state(variance)
-        self.additive_lengthscales = _state(spans / 2)
+        few = len(spans) <= MOST_INPUTS_FOR_PARTS
+        self.additive_lengthscales = _state(spans / 2) if few else None
         self.quadratic_variance = _state(variance)
         self.gaps = _state(np.zeros((len(spans), FEW_SETTINGS + 1)))
         self.centre = tf.constant(centre, tf.float64)
         self.radius = tf.constant(spans / 2 * np.sqrt(len(spans)), tf.float64)
 
-    def _inputs(self) -> int:
-        return int(self.centre.shape[0])
-
     def _gaps(self, X: tf.Tensor) -> tf.Tensor:
         return tf.math.polyval(tf.unstack(self.gaps, axis=1), X)
 
-    def _with_gaps(self, K: tf.Tensor, term: Callable[[], tf.Tensor]) -> tf.Tensor:
-        if self.gaps is None:
-            return K
-        return switch(tf.reduce_any(self.gaps != 0), [lambda: K, lambda: K + term()])
+    def _with_one(self, X: tf.Tensor) -> tf.Tensor:
+        return tf.concat([(X - self.centre) / self.radius, tf.ones_like(X[..., :1])], axis=-1)
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
         """Return the covariance [..., N, ..., N2] of X [..., N, D] and X2 [..., N2, D]."""
         X, other = tf.convert_to_tensor(X), tf.convert_to_tensor(X if X2 is None else X2)
         if X.shape.rank != 2 or other.shape.rank != 2:
             return matrices.over_batches(self.K, X, X2)
-
-        def smooth() -> tf.Tensor:
-            return matrices.squared_exponential(self.variance, self.lengthscales, X, other)
-
-        def matern(order: int) -> tf.Tensor:
-            r2 = order * matrices.squared_distance(self.lengthscales, X, X2)
-            r = tf.sqrt(tf.maximum(r2, 1e-36))
-            return self.variance * (1 + r + r2 / 3 if order == 5 else 1 + r) * tf.exp(-r)
-
-        def additive() -> tf.Tensor:
-            A, B = (Z / (2**0.5 * self.additive_lengthscales) for Z in (X, other))
-            inputs = range(self._inputs())
-            parts = sum(tf.exp(-tf.math.squared_difference(A[:, d, None], B[:, d])) for d in inputs)
-            return smooth() + self.additive_variance / len(inputs) * parts
-
-        def quadratic() -> tf.Tensor:
-            A, B = ((Z - self.centre) / self.radius for Z in (X, other))
-            return smooth() + self.quadratic_variance * (1 + tf.matmul(A, B, transpose_b=True)) ** 2
-
-        forms = [smooth, lambda: matern(5), lambda: matern(3), additive, quadratic]
-        K = switch(self.form, forms if self._inputs() <= MOST_INPUTS_FOR_PARTS else forms[:3])
-        return self._with_gaps(
-            K, lambda: tf.matmul(self._gaps(X), self._gaps(other), transpose_b=True)
-        )
+        _, five, three, additive, quadratic = (_on(self.form, form) for form in KernelForm)
+        if _maybe(five + three):
+            r2 = matrices.squared_distance(self.lengthscales, X, X2)
+            r = (5**0.5 * five + 3**0.5 * three) * tf.sqrt(tf.maximum(r2, 1e-36))
+            K = (
+                self.variance
+                * (1 + r + 5 / 3 * five * r2)
+                * tf.exp((five + three - 1) / 2 * r2 - r)
+            )
+        else:
+            K = matrices.squared_exponential(self.variance, self.lengthscales, X, other)
+        if _maybe(additive) and self.additive_lengthscales is not None:
+            A, B = (
+                tf.unstack(Z / (2**0.5 * self.additive_lengthscales), axis=1) for Z in (X, other)
+            )
+            curves = [
+                tf.exp(-tf.math.squared_difference(a[:, None], b))
+                for a, b in zip(A, B, strict=True)
+            ]
+            K += additive * self.additive_variance / len(curves) * tf.add_n(curves)
+        if _maybe(quadratic):
+            inner = tf.matmul(self._with_one(X), self._with_one(other), transpose_b=True)
+            K += quadratic * self.quadratic_variance * tf.square(inner)
+        if self.gaps is not None:
+            K += tf.matmul(self._gaps(X), self._gaps(other), transpose_b=True)
+        return K
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
         """Return the variance [..., N] at X [..., N, D]."""
         X = tf.convert_to_tensor(X)
-
-        def part(form: KernelForm) -> tf.Tensor:
-            return tf.cast(tf.equal(self.form, form.value), tf.float64)
-
-        square = tf.reduce_sum(((X - self.centre) / self.radius) ** 2, axis=-1)
-        variance = (
-            self.variance
-            + part(KernelForm.ADDITIVE) * self.additive_variance
-            + part(KernelForm.QUADRATIC) * self.quadratic_variance * (1 + square) ** 2
-        )
+        variance = self.variance * tf.ones_like(X[..., 0])
+        variance += _on(self.form, KernelForm.ADDITIVE) * self.additive_variance
+        if _maybe(quadratic := _on(self.form, KernelForm.QUADRATIC)):
+            square = tf.reduce_sum(self._with_one(X) ** 2, axis=-1)
+            variance += quadratic * self.quadratic_variance * square**2
         return variance if self.gaps is None else variance + tf.reduce_sum(self._gaps(X) ** 2, -1)
 
 
@@ -139,35 +138,28 @@ class Link(gpflow.Module):
         self.variance = _state(1.0)
         self.lengthscales = _state(np.ones(inputs + 1))
 
-    def added_to(self, K: tf.Tensor, A: tf.Tensor, B: tf.Tensor) -> tf.Tensor:
-        """Add the covariance [N, N2] of A [N, D + 1] and B [N2, D + 1], whose last column is u."""
+    def _parts(self, A: tf.Tensor, B: tf.Tensor) -> tuple[tf.Tensor, Any, Any]:
+        _, varying, nonlinear = (_on(self.form, form) for form in LinkForm)
+        A, B = (tf.concat([Z[:, :-1], nonlinear * Z[:, -1:]], axis=1) for Z in (A, B))
+        return (
+            matrices.squared_exponential(self.variance, self.lengthscales, A, B),
+            varying,
+            nonlinear,
+        )
 
-        def varying() -> tf.Tensor:
-            lengthscales = self.lengthscales[:-1]
-            k = matrices.squared_exponential(self.variance, lengthscales, A[:, :-1], B[:, :-1])
-            return K + A[:, -1:] * k * B[:, -1]
-
-        def nonlinear() -> tf.Tensor:
-            return K + matrices.squared_exponential(self.variance, self.lengthscales, A, B)
-
-        return switch(self.form, [lambda: K, varying, nonlinear])
+    def covariance(self, A: tf.Tensor, B: tf.Tensor) -> tf.Tensor:
+        """Return that [N, N2] of A [N, D + 1] and B [N2, D + 1], whose last column is u."""
+        k, varying, nonlinear = self._parts(A, B)
+        return k * (nonlinear + varying * A[:, -1:] * B[:, -1])
 
     def variances(self, u: tf.Tensor) -> tf.Tensor:
         """Return the variance [N] at values u [N]."""
-        on = tf.cast(tf.not_equal(self.form, LinkForm.FACTOR.value), tf.float64)
-        varying = tf.equal(self.form, LinkForm.VARYING.value)
-        return on * self.variance * tf.where(varying, u**2, tf.ones_like(u))
+        _, varying, nonlinear = (_on(self.form, form) for form in LinkForm)
+        return self.variance * (nonlinear + varying * u**2)
 
     def slope(self, A: tf.Tensor, B: tf.Tensor, alpha: tf.Tensor) -> tf.Tensor:
         """Return the slope [N2] in B's u of the mean that has coefficients alpha [N, 1] at A."""
-        variance, lengthscales = self.variance, self.lengthscales
-
-        def varying() -> tf.Tensor:
-            k = matrices.squared_exponential(variance, lengthscales[:-1], A[:, :-1], B[:, :-1])
-            return tf.matmul(k, alpha * A[:, -1:], transpose_a=True)[:, 0]
-
-        def nonlinear() -> tf.Tensor:
-            k = matrices.squared_exponential(variance, lengthscales, A, B)
-            return tf.reduce_sum(alpha * k * (A[:, -1:] - B[:, -1]), 0) / lengthscales[-1] ** 2
-
-        return switch(self.form, [lambda: tf.zeros_like(B[:, 0]), varying, nonlinear])
+        k, varying, nonlinear = self._parts(A, B)
+        sums = tf.matmul(k, tf.concat([alpha * A[:, -1:], alpha], axis=1), transpose_a=True)
+        pull = (sums[:, 0] - B[:, -1] * sums[:, 1]) / self.lengthscales[-1] ** 2
+        return varying * sums[:, 0] + nonlinear * pull

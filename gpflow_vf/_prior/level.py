@@ -1,11 +1,10 @@
 """One level's hyperparameters."""
 
 import gpflow
-import numpy as np
 import tensorflow as tf
 
 from .._numerics.tree import snapshot
-from .forms import DefaultKernel, Link, LinkForm
+from .forms import DefaultKernel, Link
 
 
 class Level(gpflow.Module):
@@ -60,22 +59,27 @@ def sees_lower(level: Level) -> bool:
 
 
 def settled(level: Level) -> Level:
-    """Return a snapshot without the parts that are off, so that no graph need hold them."""
+    """Return a snapshot whose forms are constants, so that no graph holds parts that are off."""
+    with tf.init_scope():
+        form, gaps, link = forms_of(level).numpy()
     level = snapshot(level)
     if isinstance(level.kernel, DefaultKernel):
-        level.kernel.form = int(level.kernel.form)
-        level.kernel.gaps = level.kernel.gaps if np.any(level.kernel.gaps) else None
-    if level._link is not None:
-        level._link.form = int(level._link.form)
-        level._link = None if level._link.form == LinkForm.FACTOR else level._link
+        level.kernel.form = int(form)
+        level.kernel.gaps = level.kernel.gaps if gaps else None
+    if link:
+        level._link.form = int(link)  # type: ignore[union-attr]
+    else:
+        level._link = None
     return level
 
 
-def without_link(level: Level) -> Level:
-    """Return a snapshot with no link but rho."""
-    level = snapshot(level)
-    level._link = None
-    return level
+def forms_of(level: Level) -> tf.Tensor:
+    """Return what `settled` takes as constant [3]: the kernel's form, its gaps, the link's form."""
+    kernel, zero = level.kernel, tf.constant(0.0, tf.float64)
+    form, gaps = (kernel.form, kernel.gaps) if isinstance(kernel, DefaultKernel) else (zero, None)
+    has_gaps = zero if gaps is None else tf.sign(tf.norm(gaps, 1))
+    link = zero if level._link is None else level._link.form
+    return tf.stack([tf.cast(value, tf.float64) for value in (form, has_gaps, link)])
 
 
 def state_of(level: Level) -> list[tf.Variable]:

@@ -130,7 +130,7 @@ class Process:
             X2 = None if b is None else self._inputs(b, j, level.nonlinear)
             K = matrices.matrix(level.kernel, self._inputs(a, j, level.nonlinear), X2)
             if level._link is not None and j in a.lower:
-                K = level._link.added_to(K, self._inputs(a, j, True), self._inputs(other, j, True))
+                K += level._link.covariance(self._inputs(a, j, True), self._inputs(other, j, True))
             if j < min(a.nuggets, other.nuggets, len(self.levels) - 1):
                 if equal is None:
                     equal = tf.cast(matrices.coincide(a.X, other.X, self.input_dim), tf.float64)
