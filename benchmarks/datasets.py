@@ -19,7 +19,7 @@ Data = list[tuple[np.ndarray, np.ndarray]]  # (X [N, D], Y [N, 1]) per level, lo
 
 DEFAULT_DATA_FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"
 NUM_FOLDS = 5
-NUM_SEEDS = 3
+NUM_SEEDS = 10
 NUM_TEST_POINTS = 1000
 HIGH_ROWS_PER_INPUT = 5
 MIN_HIGH_ROWS = 6

@@ -1,33 +1,24 @@
 """Coverage of 95% intervals by the number of top-level rows: python -m benchmarks.intervals"""
 
-import numpy as np
+import argparse
+from collections.abc import Sequence
 
 from gpflow_vf.problems import PROBLEMS
 
-from .accuracy import fit_ours
-from .datasets import FUNCTIONS, seeds
+from .datasets import FUNCTIONS, Case, seeds
+from .scores import ours, print_row
 
 ROWS_PER_INPUT = (3, 10)  # benchmarks.accuracy has 5
 
 
-def coverage(name: str, rows_per_input: int) -> str:
-    """The share of test points held, over all seeds: averaged, and at the fitted values."""
-    held: dict[str, list[np.ndarray]] = {"averaged": [], "fit": []}
-    for seed, split in enumerate(seeds(PROBLEMS[name], rows_per_input, fewest=3)):
-        for variant, result in fit_ours(split, seed).items():
-            if result.status != "ok":
-                return f"crashed on seed {seed}"
-            held[variant].append(
-                np.abs(result.mean - split.Y_test) < 1.96 * np.sqrt(result.variance)
-            )
-    return "{:.2f} ({:.2f})".format(*map(np.mean, held.values()))
-
-
-def main() -> None:
-    print("| Function |", " | ".join(f"{n} rows per input" for n in ROWS_PER_INPUT), "|")
-    print("| --- " * (1 + len(ROWS_PER_INPUT)) + "|")
+def main(argv: Sequence[str] | None = None) -> None:
+    argparse.ArgumentParser(prog="python -m benchmarks.intervals", description=__doc__).parse_args(
+        argv
+    )
+    print_row("Function", *(f"{n} rows per input" for n in ROWS_PER_INPUT), header=True)
     for name in FUNCTIONS:
-        print(f"| {name} |", " | ".join(coverage(name, n) for n in ROWS_PER_INPUT), "|", flush=True)
+        cases = (Case(name, seeds(PROBLEMS[name], n, fewest=3), False) for n in ROWS_PER_INPUT)
+        print_row(name, *(f"{ours(case).coverage:.2f}" for case in cases))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -19,6 +20,15 @@ from gpflow_vf.problems import PROBLEMS, Problem, paper_6d
 
 HIGH_ROWS = 100
 TEST_ROWS = 2000
+
+# The 6-D problem is a sum over its inputs, which a search finds. Once rotated, it is not.
+_TURN = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 6)))[0]
+ROTATED = Problem(
+    "rotated_6d",
+    paper_6d.bounds,
+    tuple(lambda X, f=f: f((X - 0.5) @ _TURN + 0.5) for f in paper_6d.levels),
+    paper_6d.noise,
+)
 
 
 class Fit(NamedTuple):
@@ -40,7 +50,7 @@ def in_turns(works: Sequence[Callable[[], Any]], repeats: int) -> list[float]:
 
 
 def case(name: str, sizes: Sequence[int], seed: int) -> tuple[Any, np.ndarray, np.ndarray]:
-    problem = PROBLEMS[name]
+    problem = {**PROBLEMS, ROTATED.name: ROTATED}[name]
     return problem.sample(sizes, seed), *problem.test_set(TEST_ROWS, seed)
 
 
@@ -50,26 +60,29 @@ def six_d_fit(
     base_points: int | None = None,
     blackbox: bool = False,
     extrapolate: bool = False,
+    search: bool = False,
+    rotated: bool = False,
 ) -> Fit:
     """Time construction, `fit()` and `posterior()`. The blackbox is as noisy as its sample."""
     bounds = paper_6d.bounds.copy()
     if extrapolate:
         bounds[0, 1] = 0.5
-    data = Problem("6-D", bounds, paper_6d.levels, paper_6d.noise).sample([rows, HIGH_ROWS], seed)
+    problem = ROTATED if rotated else paper_6d
+    data = replace(problem, bounds=bounds).sample([rows, HIGH_ROWS], seed)
     rng = np.random.default_rng(seed)
 
     def solver(X: np.ndarray) -> np.ndarray:
-        return paper_6d.levels[0](X) + paper_6d.noise[0] * rng.standard_normal(len(X))
+        return problem.levels[0](X) + paper_6d.noise[0] * rng.standard_normal(len(X))
 
     start = time.perf_counter()
     if blackbox:
         model = vf.BlackboxCoKriging(data, solver)
     else:
         model = vf.NystromCoKriging(data, base_points) if base_points else vf.CoKrigingGPR(data)
-    model.fit(progress=False)
+    model.fit(progress=False, search=search)
     posterior = model.posterior()
     seconds = time.perf_counter() - start
-    X, Y = paper_6d.test_set(TEST_ROWS, seed)
+    X, Y = problem.test_set(TEST_ROWS, seed)
     error = vf.rrms(posterior.predict_mean(X), Y)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
@@ -105,6 +118,16 @@ def one_point() -> list[float]:
     x = np.full((1, 6), 0.3)
     predictors = (model.posterior().predict_f, model.predict_f, tf.function(gpr.predict_f))
     return in_turns([lambda predict=predict: predict(x) for predict in predictors], 15)
+
+
+def many_points(name: str, sizes: Sequence[int]) -> list[float]:
+    """Seconds to predict 10,000 points with variances, after a default fit and a plain one."""
+    data = case(name, sizes, 0)[0]
+    X = np.random.default_rng(0).random((10_000, data[0][0].shape[1]))
+    models = [vf.CoKrigingGPR(data) for _ in range(2)]
+    for model, search in zip(models, (True, False), strict=True):
+        model.fit(progress=False, search=search)
+    return in_turns([lambda model=model: model.predict_y(X) for model in models], 9)
 
 
 def cholesky_seconds(rows: int) -> float:

@@ -40,7 +40,7 @@ def fresh(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
 
 
 def ours(rows: int, **options: Any) -> measure.Fit:
-    """The median over seeds of each figure of a fit of the 6-D problem."""
+    """The median over seeds of each figure of a fit of the 6-D problem, by default plain."""
     fits = [fresh(measure.six_d_fit, rows, seed, **options) for seed in SEEDS]
     return measure.Fit(*map(median, zip(*fits, strict=True)))
 
@@ -82,32 +82,33 @@ def gradient() -> Iterator[Row]:
 
 
 def peer_1000(name: str) -> Row:
-    seconds, error, words = theirs(name.lower(), "paper_6d", [1000, 100])
+    seconds, error, words = theirs(name.lower(), "rotated_6d", [1000, 100])
     return Row(f"the same by {name}", words, fit=(f"{name}, 1,000", seconds, error))
 
 
 def exact_1000() -> Iterator[Row]:
-    work, fit, peers = (
-        "6-D, 1,000 rows, exact",
-        ours(1000),
-        [peer_1000("SMT"), peer_1000("Trieste")],
-    )
-    yield from (accuracy(work, fit, 0.042, "exact, 1,000"), *peers)
-    label, seconds, _ = min((row.fit for row in peers), key=lambda fit: fit[1])
-    yield faster(work, fit.seconds, seconds, label.split(",")[0], 3)
+    work, fit = "rotated 6-D, 1,000 rows, default fit", ours(1000, search=True, rotated=True)
+    smt, trieste = peer_1000("SMT"), peer_1000("Trieste")
+    yield from (accuracy(work, fit, round(smt.fit[2], 3), "exact, 1,000"), smt, trieste)
+    yield faster(work, fit.seconds, smt.fit[1], "SMT", 3)
+    work, fit = "6-D, 1,000 rows, default fit", ours(1000, search=True)
+    yield accuracy(work, fit, 0.042, "")._replace(fit=None)
+    yield faster(work, fit.seconds, theirs("smt", "paper_6d", [1000, 100])[0], "SMT", 3)
+    yield accuracy("6-D, 1,000 rows, exact", ours(1000), 0.042, "")._replace(fit=None)
 
 
 def emukit() -> Iterator[Row]:
     """Apart from the other peers, as it takes minutes."""
-    fit, peer = ours(1000), peer_1000("Emukit")
-    yield from (peer, faster("6-D, 1,000 rows, exact", fit.seconds, peer.fit[1], "Emukit", 8))
+    fit, peer = ours(1000, search=True, rotated=True), peer_1000("Emukit")
+    work = "rotated 6-D, 1,000 rows, default fit"
+    yield from (peer, faster(work, fit.seconds, peer.fit[1], "Emukit", 8))
 
 
 def exact_5000() -> Iterator[Row]:
     work, fit = "6-D, 5,000 rows, exact", ours(5000)
     yield accuracy(work, fit, 0.004, "exact, 5,000")
     count = fit.seconds / fresh(measure.cholesky_seconds, 5000)
-    yield Row(work, f"the time of {count:.0f} Cholesky factorisations", "<= 200", count <= 200)
+    yield Row(work, f"the time of {count:.0f} Cholesky factorisations", "<= 60", count <= 60)
 
 
 def nystrom() -> Iterator[Row]:
@@ -164,6 +165,13 @@ def prediction() -> Iterator[Row]:
     posterior, model, baseline = fresh(measure.one_point)
     yield faster("one point, cached posterior, 3,000 rows", posterior, baseline, "GPR", 50)
     yield faster("the same by model.predict_f", model, baseline, "GPR", 50)
+    for name, sizes in (("currin", (50, 10)), ("rotated_6d", (1000, 100))):
+        default, plain = fresh(measure.many_points, name, sizes)
+        measured = (
+            f"{default / plain:.1f}x the time of a plain fit's ({default:.3g} s to {plain:.3g} s)"
+        )
+        work = "10,000 points after a default fit of {:,} + {} rows".format(*sizes)
+        yield Row(work, measured, "<= 3x", default <= 3 * plain)
 
 
 def small() -> Iterator[Row]:

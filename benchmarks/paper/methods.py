@@ -1,4 +1,4 @@
-"""The paper's methods, all with the package's default squared exponential kernel.
+"""The paper's methods, as the paper has them: a squared exponential kernel and one MAP fit.
 
 The staged fit of level 0 does not depend on the level above. It is by far the dearest part, so it
 is done once per low-fidelity sample, and every model on that sample takes over its parameters.
@@ -64,7 +64,7 @@ class LowFidelity:
             model = vf.per_output(vf.CoKrigingGPR, [self.sample, high])
         for source, target in zip(low.model.models, model.models, strict=True):
             fix_level_0(source, target)
-        report = model.fit(progress=False)
+        report = model.fit(progress=False, search=False)
         # Level 0 is factorised again here, which one fit of both levels would not do.
         repeated = sum(output.levels[0].seconds for output in report.outputs)
         return Fitted(model, low.seconds + time.perf_counter() - started - repeated)
@@ -82,7 +82,7 @@ class LowFidelity:
 def _fit_alone(model_class: type, sample: Sample, *arguments: Any) -> Fitted:
     started = time.perf_counter()
     model = vf.per_output(model_class, [sample], *arguments)
-    model.fit(progress=False)
+    model.fit(progress=False, search=False)
     return Fitted(model, time.perf_counter() - started)
 
 

@@ -11,13 +11,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import gpflow
 import numpy as np
 
 import gpflow_vf as vf
 from gpflow_vf.problems import paper_6d
 
-from .methods import BB, METHODS, NESTED, SVFGP, VFGP, LowFidelity, Sample
+from .methods import BB, METHODS, NESTED, SVFGP, VFGP, LowFidelity
 from .reporting import cell, table
 from .runs import Results, Run
 
@@ -28,9 +27,7 @@ REGIMES = {
     "extrapolation": replace(paper_6d, bounds=np.array([[0, 0.5]] + [[0, 1]] * 5)),
     "variances": replace(paper_6d, noise=tuple(np.sqrt(paper_6d.noise))),
 }
-# Beside the paper's methods, these show what limits them.
-ORACLE = "BB VFGP, told the shape of the difference"
-ISOTROPIC, ADDITIVE = "SVFGP, one lengthscale", "SVFGP, additive kernel"
+DEFAULT = ", default fit"  # beside each method, with `fit` left to choose the model
 SIZES = (1000, 3000, 5000)
 PAPER = {
     ("interpolation", "rrms"): {
@@ -80,12 +77,14 @@ def _measure(high_rows: int, base_points: int, regime: str, low_rows: int, seed:
     if regime == "variances":
         return {method: score(method) for method in (BB, NESTED)}
     results = {method: score(method) for method in METHODS}
-    told = _oracle(low.exact.model.models[0], high, X_test, observe(0, X_test))
-    results[ORACLE] = {"rrms": vf.rrms(told, y_test)}
-    for name, options in _other_kernels(X_test.shape[1]).items():
-        model = vf.NystromCoKriging([sample, high], base_points, **options)
-        model.fit(progress=False)
-        results[name] = _scores(model, X_test, y_test)
+    data, solver = [sample, high], low.blackbox
+    for method, model in {
+        VFGP: vf.CoKrigingGPR(data),
+        SVFGP: vf.NystromCoKriging(data, base_points),
+        BB: vf.BlackboxCoKriging(data, solver, nest=False),
+    }.items():
+        seconds = model.fit(progress=False).seconds
+        results[method + DEFAULT] = {**_scores(model, X_test, y_test), "seconds": seconds}
     return results
 
 
@@ -94,51 +93,30 @@ def _scores(model: Any, X: np.ndarray, y: np.ndarray) -> dict[str, float]:
     return {"rrms": vf.rrms(mean, y), "coverage": np.mean(np.abs(mean - y) < 1.96 * variance**0.5)}
 
 
-def _other_kernels(inputs: int) -> dict[str, dict[str, Any]]:
-    kernel = gpflow.kernels.SquaredExponential
-    additive = gpflow.kernels.Sum([kernel(active_dims=[i]) for i in range(inputs)])
-    return {
-        # Normalising would stretch the halved input, and so give it a lengthscale of its own.
-        ISOTROPIC: {"kernels": [kernel(), None], "normalize": False},
-        ADDITIVE: {"kernels": [additive, None]},
-    }
-
-
-def _oracle(low: Any, high: Sample, X_test: np.ndarray, y_low: np.ndarray) -> np.ndarray:
-    """Predict [N] from the blackbox's values `y_low` [N], without nesting but knowing nearly all.
-
-    Only rho, an offset and a factor on the true difference are fitted, by least squares weighted
-    with the covariance that the model `low` of level 0 leaves at the high-fidelity inputs.
-    """
-
-    def terms(X: np.ndarray, y_low: np.ndarray) -> np.ndarray:
-        cheap, accurate = paper_6d.levels
-        return np.column_stack([y_low, np.ones(len(X)), accurate(X) - cheap(X)])
-
-    X, Y = high
-    mean, (covariance,) = map(np.asarray, low.predict_f(X, full_cov=True))
-    H, noise = terms(X, mean), paper_6d.noise[1] ** 2 * np.eye(len(X))
-    weighted = np.linalg.solve(covariance + noise, H).T
-    return terms(X_test, y_low) @ np.linalg.solve(weighted @ H, weighted @ Y[:, 0])
-
-
 def report(results: Results, images: Path) -> str:
     sizes = sorted({size for _, size in results})
     results = defaultdict(list, results)  # quick mode has one regime only
 
+    everything = [*METHODS, *(method + DEFAULT for method in (VFGP, SVFGP, BB))]
+
     def row(regime: str, measure: str, method: str) -> list[str]:
-        paper = dict(zip(SIZES, PAPER.get((regime, measure), {}).get(method, ()), strict=False))
+        paper = dict(
+            zip(
+                SIZES,
+                PAPER.get((regime, measure), {}).get(method.removesuffix(DEFAULT), ()),
+                strict=False,
+            )
+        )
         cells = [
             cell([r[method][measure] for r in results[regime, n]], paper.get(n)) for n in sizes
         ]
         return [method, *cells]
 
-    def part(title: str, regime: str, measure: str, methods: Any = METHODS) -> str:
+    def part(title: str, regime: str, measure: str, methods: Any = everything) -> str:
         repeats = ["Repeats", *(len(results[regime, size]) for size in sizes)]
         rows = [row(regime, measure, method) for method in methods]
         return table(title, ["Low-fidelity rows", *sizes], [*rows, repeats])
 
-    others = [ORACLE, ISOTROPIC, ADDITIVE]
     return "\n\n".join(
         [
             "Means, with the paper's in brackets. The blackbox and the test values carry noise.",
@@ -151,13 +129,10 @@ def report(results: Results, images: Path) -> str:
                 "interpolation",
                 "seconds",
             ),
-            part("Outside the protocol: RRMS in interpolation.", "interpolation", "rrms", others),
-            part("Outside the protocol: RRMS in extrapolation.", "extrapolation", "rrms", others),
             part(
                 "The share of test values inside the 95% interval, in extrapolation.",
                 "extrapolation",
                 "coverage",
-                [*METHODS, ADDITIVE],
             ),
         ]
     )

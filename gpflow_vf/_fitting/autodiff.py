@@ -1,6 +1,7 @@
 """Whatever has no closed form goes through TensorFlow: other kernels, functions and priors."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import tensorflow as tf
@@ -49,13 +50,21 @@ class Autodiff:
             yield i, np.asarray(self._derivative(z, (np.arange(len(z)) == i).astype(float)))
 
 
-def _kernel_matrix(level: Level, X: tf.Tensor) -> tf.Tensor:
-    return matrices.matrix(level.kernel, X)
+@dataclass(frozen=True)
+class _KernelMatrix:
+    form: np.ndarray | None  # a tensor in the graph, so that all forms share one
+
+    def __call__(self, level: Level, X: tf.Tensor) -> tf.Tensor:
+        if self.form is not None:
+            level.kernel.form = self.form
+        return matrices.matrix(level.kernel, X)
 
 
-def kernel_term(at: Coordinates, positions: np.ndarray, X: np.ndarray) -> Term:
-    """Return the term of any kernel, whose parameters are at `positions`."""
-    matrix = Autodiff(_kernel_matrix, at, positions, X)
+def kernel_term(at: Coordinates, positions: np.ndarray, X: np.ndarray, form: int | None) -> Term:
+    """Return the term of any kernel, or of the default one in another `form`."""
+    matrix = Autodiff(
+        _KernelMatrix(None if form is None else np.array(float(form))), at, positions, X
+    )
 
     def term(z: np.ndarray) -> tuple[np.ndarray, Derivative]:
         def rows(M: np.ndarray, out: np.ndarray) -> None:

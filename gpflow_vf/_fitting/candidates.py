@@ -14,6 +14,9 @@ from .space import Form, Space
 
 # A link that trails the best by more nats than this is not tried with every kernel.
 _WITHIN_REACH = 8.0
+# No kernel is the true one, and the evidence between them is then surer than it should be. Only
+# this share of it counts. That between links counts in full, or a useless level would leak in.
+_TEMPER = 0.5
 
 
 class Candidate(NamedTuple):
@@ -34,8 +37,19 @@ class Candidate(NamedTuple):
 
 
 def weights(candidates: Sequence[Candidate]) -> np.ndarray:
-    """Return the posterior probability of each candidate; before the rows, all are as likely."""
-    return softmax([candidate.evidence for candidate in candidates])
+    """Return the probability of each candidate; before the rows, all are as likely."""
+    evidence = np.maximum([candidate.evidence for candidate in candidates], -1e300)
+    result = softmax(evidence)
+    for link in {candidate.form.link for candidate in candidates}:
+        same = np.array([candidate.form.link is link for candidate in candidates])
+        result[same] = result[same].sum() * softmax(_TEMPER * evidence[same])
+    return result
+
+
+def reweighed(before: np.ndarray, evidence: np.ndarray) -> np.ndarray:
+    """Return probabilities [J] after more `evidence` [J]."""
+    with np.errstate(divide="ignore"):
+        return softmax(np.log(before) + _TEMPER * evidence)
 
 
 def ranked(candidates: Iterable[Candidate]) -> list[Candidate]:

@@ -23,14 +23,16 @@ def _frame(at: Coordinates, outcomes: Sequence[Outcome]) -> np.ndarray:
         if solved.L is None:
             continue
         H[(at.of(space.constant),) * 2] = solved.precisions[0]
-        here, there = (c.of(*space.at.parameters) for c in (at, space.at))
+        free = [p for p in space.at.parameters if len(at.of(p))]
+        here, there = at.of(*free), space.at.of(*free)
         H[np.ix_(here, here)] = outcome.loss.expansion(outcome.z).curvature[np.ix_(there, there)]
     return inverse_root(H)
 
 
 def refine(process: Process, steps: Sequence[Step], outcomes: Sequence[Outcome]) -> bool:
     """Assign the parameters of `process` their joint optimum nearby; say whether it converged."""
-    at = Coordinates(process)
+    unlinked = [o.loss.space.level.rho for o in outcomes if o.loss.form.link is None]
+    at = Coordinates(process, held=unlinked)
     if not at.size:
         return True
     origin, frame = at.read(), _frame(at, outcomes)

@@ -154,7 +154,8 @@ class Likelihood:
         self._rho = part(scaled_rho, rho, lambda: _Number(at.reader(rho, False), unit, False))
         self._noise = part(_noise, noise, lambda: _Number(at.reader(noise), ones, True))
         self._rho_sharpness = (priors.LINEAR_SPREAD * space.sizes.ratio * unit[0]) ** -2
-        self._mean, self._constant_prior = None, (0.0, 0.0)
+        self._mean = None
+        self._constant_prior: tuple[Any, float] = 0.0, 0.0  # its centre and precision
         if space.constant is not None and space.constant.prior is not None:
             prior = space.constant.prior
             self._constant_prior = np.ravel(prior.loc), float(np.mean(prior.scale)) ** -2
@@ -168,8 +169,8 @@ class Likelihood:
         try:
             parts = [terms.of_kernel(level.kernel, at, inputs, form.kernel)]
         except NoClosedForm:
-            parts = [autodiff.kernel_term(at, at.of(*roles.parameters(level.kernel)), inputs)]
-        if form.link:
+            parts = [autodiff.kernel_term(at, space.of_kernel(form), inputs, form.kernel)]
+        if form.link and level._link is not None:
             parts.append(terms.of_link(level._link, form.link, at, X, sample.mu))
         self._term = terms.total(parts)
         self._round_off = linalg.noise_floor(len(X))
@@ -206,15 +207,18 @@ class Likelihood:
         W, ones, below = W[:, :P], W[:, P : P + 1], W[:, P + 1 :]
         loss = self.space.prior.loss(z, self.active, density=self.marginal)
         constant, precisions, tilt = None, [np.inf, np.inf], 0.0
+        rho_sharpness = self._rho_sharpness
         if self.space.constant is not None:
             centre, sharpness = self._constant_prior
             precisions[0] = np.sum(ones**2) + sharpness
             constant = (np.sum(ones * W, axis=0) + sharpness * centre) / precisions[0]
-            W, below = W - ones * constant, below - ones * np.sum(ones * below, 0) / precisions[0]
+            shift = np.sum(ones * below, axis=0) / precisions[0]  # of the constant, per unit of rho
+            W, below = W - ones * constant, below - ones * shift
+            rho_sharpness += sharpness * np.sum(shift**2)
             loss += sharpness * np.sum((constant - centre) ** 2) / 2
             loss += P / 2 * np.log(precisions[0] / (sharpness or 1.0)) if self.marginal else 0.0
         if self.marginal and isinstance(self._rho, _Number) and self.active[self.space.rho].any():
-            precisions[1] = np.sum(below**2) + self._rho_sharpness
+            precisions[1] = np.sum(below**2) + rho_sharpness
             tilt = np.log(precisions[1]) / 2
         quadratic = float(np.sum(W**2))
         loss += tilt + P * np.log(L.diagonal()).sum() + (quadratic + n * P * linalg.LOG_2PI) / 2

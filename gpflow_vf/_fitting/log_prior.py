@@ -76,8 +76,8 @@ class LogPrior:
         gradient, curvature = (weight * u) @ J, (J.T * weight) @ J
         if self._rho is not None and active[self._rho[0]]:
             k, shape = self._rho
-            _, slope, curvature[k, k] = distributions.peak_and_tails(z[k], *shape)
-            gradient[k] = -slope
+            _, rise, curvature[k, k] = distributions.peak_and_tails(z[k], *shape)
+            gradient[k] = -rise
         if self._traced:
             traced, others = self._traced[density], self._others
             moved = z + _STEP * np.isin(np.arange(len(z)), others)

@@ -50,6 +50,18 @@ def _step(gradient: np.ndarray, H: np.ndarray, bounded: np.ndarray, radius: floa
         damping = max(3 * damping, 0.03 / radius)
 
 
+def _corrected(H: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Return H with the curvature that the last step met, by a BFGS update."""
+    if not step @ change > 0:
+        return H
+    expected = H @ step
+    return (
+        H
+        + np.outer(change, change) / (step @ change)
+        - np.outer(expected, expected) / (step @ expected)
+    )
+
+
 def minimise(
     value: Callable[[np.ndarray], float],
     expand: Callable[[np.ndarray], Expansion],
@@ -66,16 +78,18 @@ def minimise(
     loss, radius, H = value(z), _LONGEST_STEP / 2, np.eye(len(free))
     if not (np.isfinite(loss) and len(free)):
         return Optimum(loss, z, H, bool(np.isfinite(loss)))
+    last = None
     for _ in range(iterations):
         _, gradient, curvature = expand(z)
         if not (np.isfinite(gradient).all() and np.isfinite(curvature).all()):
             return Optimum(loss, z, H, False)
         gradient, H = gradient[free], curvature[np.ix_(free, free)]
+        model = H if last is None else _corrected(H, last[0], gradient - last[1])
         for _ in range(_BACKTRACKS):
-            step = _step(gradient, H, bounded[free], radius)
+            step = _step(gradient, model, bounded[free], radius)
             if radius < 0.1:  # the fault may lie with the others
                 step *= 10 * radius
-            promised = -step @ (gradient + H @ step / 2)
+            promised = -step @ (gradient + model @ step / 2)
             if not promised > tolerance:
                 return Optimum(loss, z, H, True)
             trial = z.copy()
@@ -89,5 +103,7 @@ def minimise(
                 break
         else:
             return Optimum(loss, z, H, True)  # what is left is round-off
-        z, loss = trial, loss - gain
+        z, loss, last = trial, loss - gain, (step, gradient) if length < 1 else None
+        if gain < tolerance / 2:
+            return Optimum(loss, z, H, True)
     return Optimum(loss, z, H, False)

@@ -1,7 +1,7 @@
 """The forms that a level may take, and the coordinates and priors of all of them in one vector."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import gpflow
 import numpy as np
@@ -20,6 +20,7 @@ from .log_prior import LogPrior
 # exact rows the likelihood would favour short ones, for a reason that is not in the data. So the
 # search has a noise that does not grow: the round-off of this many times the outputs' variance.
 _HEADROOM = 3e4
+_LOWER_LENGTHSCALE = 2.0  # standard deviations of the level below: about half its range
 
 
 class Form(NamedTuple):
@@ -29,9 +30,33 @@ class Form(NamedTuple):
     link: LinkForm | None
 
 
+def _untouched(*parameters: object) -> bool:
+    return all(
+        isinstance(p, gpflow.Parameter) and p.trainable and priors.is_default(p) for p in parameters
+    )
+
+
+def leaves_kernel(level: Level) -> bool:
+    """Say whether the user has left the kernel's form to `fit`."""
+    kernel = level.kernel
+    ours = "kernel" in level._searched and type(kernel) is DefaultKernel
+    return ours and _untouched(kernel.variance, kernel.lengthscales)
+
+
+def make_plain(level: Level) -> None:
+    """Undo an earlier search, unless the user has fixed the whole kernel as that left it."""
+    if not any(p.trainable for p in roles.parameters(level.kernel)):
+        return
+    if "kernel" in level._searched and type(level.kernel) is DefaultKernel:
+        level.kernel.form.assign(KernelForm.SQUARED_EXPONENTIAL.value)
+        level.kernel.gaps.assign(0 * level.kernel.gaps)
+    if level._link is not None:
+        level._link.form.assign(LinkForm.FACTOR.value)
+
+
 def _free_constant(level: Level, held: Sequence[gpflow.Parameter]) -> gpflow.Parameter | None:
     """Return the constant of the mean, if its best value has a closed form."""
-    c = getattr(level.mean_function, "c", None)
+    c: Any = getattr(level.mean_function, "c", None)
     if type(level.mean_function) is not gpflow.functions.Constant or any(c is p for p in held):
         return None
     plain = isinstance(c, gpflow.Parameter) and isinstance(c.transform, tfp.bijectors.Identity)
@@ -53,23 +78,12 @@ class Space:
         self.level, self.sizes = level, sizes
         kernel, link = level.kernel, level._link
 
-        def left_to_us(choice: str, *parameters: object) -> bool:
-            return (
-                not keep_form
-                and choice in level._searched
-                and all(
-                    isinstance(p, gpflow.Parameter)
-                    and p.trainable
-                    and not any(p is h for h in held)
-                    for p in parameters
-                )
-            )
+        def ours(*parameters: object) -> bool:
+            return not (keep_form or any(p is h for p in parameters for h in held))
 
-        self.open_kernel = type(kernel) is DefaultKernel and left_to_us(
-            "kernel", kernel.variance, kernel.lengthscales
-        )
-        self.open_link = left_to_us("link", level.rho) and priors.is_default(level.rho)
-        self._parts: dict[object, list[tf.Variable]] = {}
+        self.open_kernel = leaves_kernel(level) and ours(kernel.variance, kernel.lengthscales)
+        self.open_link = "link" in level._searched and _untouched(level.rho) and ours(level.rho)
+        self._parts: dict[str, list[tf.Variable]] = {}
         if self.open_kernel and kernel.additive_lengthscales is not None:
             self._parts[KernelForm.ADDITIVE.name] = [
                 kernel.additive_variance,
@@ -87,18 +101,19 @@ class Space:
         state = [variable for part in self._parts.values() for variable in part]
         self.at = at = Coordinates(level, held, state)
         self.proper = all(p.prior is not None for p in at.parameters)
-        self.size = at.size + len(self._parts)  # each part has a common lengthscale
+        self.size = at.size + sum(len(part) > 1 for part in self._parts.values())
         self.prior = LogPrior(at, self.size)
-        self._masks = {
-            name: self._add_part(name, at.size + i) for i, name in enumerate(self._parts)
-        }
+        commons = iter(range(at.size, self.size))  # the common lengthscale of each part with any
+        self._masks = {name: self._add_part(name, commons) for name in self._parts}
 
-        forms = list(KernelForm)[: 5 if KernelForm.ADDITIVE.name in self._parts else 3]
-        self.kernels: list[KernelForm | None] = [*forms] if self.open_kernel else [None]
+        self.kernels: list[KernelForm | None] = [None]
+        if self.open_kernel:
+            plain = [KernelForm.SQUARED_EXPONENTIAL, KernelForm.MATERN52, KernelForm.MATERN32]
+            self.kernels = [*plain, *(form for form in KernelForm if form.name in self._parts)]
         present = LinkForm.FACTOR if link is None else LinkForm(int(link.form))
         self.links: list[LinkForm | None] = [None if level.rho is None else present]
         if self.open_link:
-            self.links = [*list(LinkForm)[: 1 if link is None else 3], None]
+            self.links = [LinkForm.FACTOR, None] if link is None else [*LinkForm, None]
 
         found = roles.lengthscales(kernel, sizes.spans)
         free = {id(p): (p, typical) for p, typical, _ in found if len(at.of(p, logarithms=True))}
@@ -108,13 +123,16 @@ class Space:
         self.typical = np.log(np.concatenate(typical))
         own = roles.variances(kernel)
         self.can_rescale = bool(own) and all(len(at.of(p, logarithms=True)) for p in own)
+        # A part that an earlier search added, and that is now fixed, would not scale along.
+        form = int(kernel.form) if isinstance(kernel, DefaultKernel) and not self.open_kernel else 0
+        self.can_rescale &= form < KernelForm.ADDITIVE and (self.open_link or not present)
         self.variances = at.of(*own, logarithms=True)
         self.part_variances = at.of(*(part[0] for part in self._parts.values()))
         self.noise = at.of(level.noise_variance, logarithms=True)
         self.rho = at.of(*roles.parameters(level.rho))
         self.linear = np.r_[self.rho, at.of(*roles.parameters(level.mean_function))]
 
-    def _add_part(self, name: object, common: int) -> np.ndarray:
+    def _add_part(self, name: str, commons: Iterator[int]) -> np.ndarray:
         """Give a part its priors, which are like the kernel's own; return its positions."""
         variance, *scales = self._parts[name]
         sizes, positions = self.sizes, self.at.of(*scales)
@@ -122,11 +140,12 @@ class Space:
         self.prior.set(self.at.of(variance), share * sizes.variance, priors.PART_SPREAD)
         if not scales:
             return self.at.of(variance)
+        common = next(commons)
         spans, D = np.where(sizes.spans > 0, sizes.spans, 1.0), len(sizes.spans)
         typical = roles.typical_lengthscales(sizes.spans) if name == "link" else spans / 2
         self.prior.set(np.array([common]), 1.0, priors.COMMON_LENGTHSCALE_SPREAD)
         self.prior.set(positions[:D], typical, priors.LENGTHSCALE_SPREAD, common)
-        self.prior.set(positions[D:], sizes.lower_span / 2, priors.COMMON_LENGTHSCALE_SPREAD)
+        self.prior.set(positions[D:], _LOWER_LENGTHSCALE, priors.COMMON_LENGTHSCALE_SPREAD)
         return np.r_[self.at.of(variance), positions, common]
 
     @property
@@ -148,13 +167,18 @@ class Space:
         ours = len(self.noise) and priors.is_default(self.level.noise_variance)
         return _HEADROOM * noise_floor(rows) * self.sizes.variance if ours else 0.0
 
+    def of_kernel(self, form: Form) -> np.ndarray:
+        """Return the positions on which a form's kernel depends."""
+        part = [] if form.kernel is None else self._parts.get(form.kernel.name, [])
+        return self.at.of(*roles.parameters(self.level.kernel), *part)
+
     def scale(self, form: Form) -> np.ndarray:
         """Return the positions of the log variances that together scale a form's kernel."""
         return np.r_[self.variances, self.part_variances[self.active(form)[self.part_variances]]]
 
     def read(self) -> np.ndarray:
         """Return z for the level's present parameters, with the parts at their priors' centres."""
-        z = np.r_[self.at.read(), np.zeros(len(self._parts))]
+        z = np.r_[self.at.read(), np.zeros(self.size - self.at.size)]
         for positions in self._masks.values():
             z[positions] = self.prior.centres[positions]
         return z

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
+from .._data.dataset import LevelData
 from .._posteriors.approximation import Approximation
 from .._posteriors.chain import Chain
 from .._posteriors.conditioning import Plan, advance
-from .._prior import priors, roles
+from .._prior import roles
 from .._prior.forms import KernelForm
 from .._prior.level import Level, settled
 from .._prior.priors import Sizes
@@ -20,7 +21,7 @@ from .base_points import fit_to_base_points
 from .candidates import Candidate, ranked, weighed
 from .gaps import gap_polynomials
 from .likelihood import Likelihood, Sample
-from .space import Space
+from .space import Space, leaves_kernel, make_plain
 
 # Many starts and forms are tried on a sample this small; it then grows by at most this factor at
 # a time. Up to `FEW_ROWS` are not worth a second stage.
@@ -42,12 +43,25 @@ def sample_sizes(rows: int) -> list[int]:
     return [round(size) for size in np.geomspace(_FIRST_ROWS, rows, stages + 1)]
 
 
+def too_few(level: Level, data: LevelData) -> bool:
+    """Say whether rho and the mean pass through the rows, which then say nothing of the rest."""
+    linear = [*roles.parameters(level.rho), *roles.parameters(level.mean_function)]
+    values = len(data.informative) * data.scaling.scale.shape[1]
+    return values <= sum(p.shape.num_elements() for p in linear if p.trainable)
+
+
 def space_of(
-    levels: Sequence[Level], sizes: Sequence[Sizes], t: int, keep_form: bool = False
+    levels: Sequence[Level],
+    sizes: Sequence[Sizes],
+    t: int,
+    keep_form: bool,
+    hold_kernel: bool = False,
 ) -> Space:
     """Return the space of level t; parameters that it shares with a lower level are theirs."""
-    held = [p for lower in levels[:t] for p in roles.parameters(lower)]
-    return Space(levels[t], sizes[t], held, keep_form)
+    level, held = levels[t], [p for lower in levels[:t] for p in roles.parameters(lower)]
+    if hold_kernel:
+        held += [*roles.parameters(level.kernel), *level.common_lengthscales, level.noise_variance]
+    return Space(level, sizes[t], held, keep_form)
 
 
 class Outcome(NamedTuple):
@@ -100,10 +114,14 @@ class StagedFit:
         approximation = self.approximation if self.plan.approximated[t] else None
         if approximation is not None:
             order = order[: int(np.clip(approximation.count, *_SUBSAMPLE_LIMITS))]
-        space = space_of(self.levels, self.sizes, t)
+        level = self.levels[t]
+        if not self.search:
+            make_plain(level)
+        if own_kernel := leaves_kernel(level):
+            level.kernel.gaps.assign(0 * level.kernel.gaps)
+        few = too_few(level, data)
+        space = space_of(self.levels, self.sizes, t, keep_form=few, hold_kernel=few)
         weigh = self.search and space.proper
-        if space.open_kernel:
-            space.level.kernel.gaps.assign(0 * space.level.kernel.gaps)
 
         far = wrong_rows.far_out(data, space.sizes.variance) if self.discount else order[:0]
         candidates, rows, wrong = self._stages(space, t, order, far, weigh)
@@ -115,7 +133,7 @@ class StagedFit:
         loss = Likelihood(space, candidates[0].form, self._sample(t, rows), marginal=False)
         best = candidates[0].optimum
         if len(order) <= FEW_ROWS:  # a marginal loss, and a rough optimum, did for the weighing
-            best = search.polish(loss, best.z, 1e-4, only=_determined(loss))
+            best = search.polish(loss, best.z, 2e-3)
         suspect = wrong_rows.suspect(loss, best.z)
         loss, z = search.released(loss, best.z)
         space.write(loss.form, z, loss.solved(z).constant, loss.value(z).floor)
@@ -126,9 +144,8 @@ class StagedFit:
             base = fit_to_base_points(
                 space, loss.form, best.z, self.chain, self.plan, approximation, t, self.rng
             )
-        if weigh and space.open_kernel:
-            variance = space.sizes.variance * (priors.TYPICAL_DIFFERENCE if t else 1.0)
-            space.level.kernel.gaps.assign(gap_polynomials(data[rows].X, space.sizes, variance))
+        if weigh and own_kernel:
+            level.kernel.gaps.assign(gap_polynomials(level.kernel, data[rows].X, space.sizes))
         self._refresh(t)
         self._show(f"level {t}, all rows")
         for step in self.plan.level_steps(t, base):
@@ -187,8 +204,6 @@ class StagedFit:
         """Fit the plain form from many starts, choose the noise model below, and weigh forms."""
         z = space.read()
         loss = Likelihood(space, space.plain, self._sample(t, rows), marginal=weigh)
-        if not weigh and _determined(loss) is not None:
-            return [Candidate.of(loss, search.polish(loss, z, only=_determined(loss)))]
         best = search.from_many_starts(loss, z, self.rng)
 
         # Without nested rows, the two noise models differ only in what they call this level's.
@@ -224,13 +239,3 @@ class StagedFit:
     def _refresh(self, t: int) -> None:
         process = self.chain.process.with_level(t, settled(self.levels[t]))
         self.chain = replace(self.chain, process=process)
-
-
-def _determined(loss: Likelihood) -> np.ndarray | None:
-    """Return only rho's and the mean's positions if those pass through the rows; else None.
-
-    The mode would then say that nothing else is there, which so few rows cannot know.
-    """
-    space = loss.space
-    constants = 0 if space.constant is None else len(space.sizes.centre)
-    return space.linear if loss.count <= loss.active[space.linear].sum() + constants else None

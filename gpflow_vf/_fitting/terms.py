@@ -175,18 +175,18 @@ def _default(kernel: DefaultKernel, form: KernelForm, at: Coordinates, X: np.nda
         each, inputs = at.reader(kernel.additive_lengthscales), range(X.shape[1])
         curves = [correlation(profile, each[d : d + 1], X[:, d : d + 1]) for d in inputs]
         parts.append(scaled(at.reader(kernel.additive_variance), total(curves), 1 / len(inputs)))
+    A = np.asarray(kernel.centred(X))
     if form is KernelForm.QUADRATIC:
-        A = (X - kernel.centre.numpy()) / kernel.radius.numpy()
         parts.append(scaled(at.reader(kernel.quadratic_variance), fixed((1 + _times(A, A.T)) ** 2)))
     if np.any(kernel.gaps):
-        gaps = np.polyval(kernel.gaps.numpy().T, X)
+        gaps = np.polyval(kernel.gaps.numpy().T, A)
         parts.append(fixed(_times(gaps, gaps.T)))
     return total(parts)
 
 
 def of_link(link: Link, form: LinkForm, at: Coordinates, X: np.ndarray, u: np.ndarray) -> Term:
     """Return the term of a link at X [N, D], where the level below has the mean u [N, 1]."""
-    lengthscales = at.reader(link.lengthscales)
+    lengthscales, u = at.reader(link.lengthscales), np.asarray(link.centred(u))
     if form is LinkForm.VARYING:
         unit = product(fixed(u * u.T), correlation(_squared_exponential, lengthscales[:-1], X))
     else:

@@ -15,6 +15,12 @@ from .space import Space
 _DRAWS, _PROBES = 80, 60
 
 
+def _weighed(space: Space, sample: Sample, rng: np.random.Generator) -> list[Candidate]:
+    loss = Likelihood(space, space.plain, sample, marginal=True)
+    plain = Candidate.of(loss, search.from_many_starts(loss, space.read(), rng))
+    return weighed(space, sample, plain)
+
+
 def _again(space: Space, sample: Sample, candidates: Sequence[Candidate]) -> list[Candidate]:
     """Move the candidates that have any weight to their optima on `sample`."""
     likely = [c for c, w in zip(candidates, weights(candidates), strict=True) if w * _DRAWS > 0.1]
@@ -29,14 +35,18 @@ def members(
     rows: Rows,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return a few weighted `vector`s that predict as the posterior over the candidates does."""
+    """Return a few weighted `vector`s that predict as the posterior does.
+
+    `candidates` spares weighing the forms again, if it is not empty.
+    """
     sizes, D = space.sizes, rows.X.shape[1]
     X = sizes.middle + sizes.spans[:D] * rng.uniform(-0.5, 0.5, (_PROBES, D))
     probes = Rows(X, np.zeros((_PROBES, rows.Y.shape[1])), np.zeros(_PROBES))
     joined = Rows(*map(np.concatenate, zip(rows, probes, strict=True)))
     probed = Sample.of(below, joined, len(below.process.levels) - 1)
     sample = probed[np.arange(len(rows.X))]
-    draws = averaging.drawn(space, sample, _again(space, sample, candidates), _DRAWS, rng)
+    candidates = _again(space, sample, candidates) if candidates else _weighed(space, sample, rng)
+    draws = averaging.drawn(space, sample, candidates, _DRAWS, rng)
     kept, shares = averaging.thinned(draws, probed, MEMBERS)
     return np.array([draw.vector() for draw in kept]), shares
 
@@ -52,10 +62,7 @@ def draws(
             "or likelihood that is assigned after construction gets no default priors."
         )
     sample = Sample.of(below, rows, len(below.process.levels) - 1)
-    loss = Likelihood(space, space.plain, sample, marginal=True)
-    candidates = weighed(
-        space, sample, Candidate.of(loss, search.from_many_starts(loss, space.read(), rng))
-    )
+    candidates = _weighed(space, sample, rng)
     return np.array(
         [draw.vector() for draw in averaging.drawn(space, sample, candidates, count, rng)]
     )

@@ -81,10 +81,11 @@ class CoKrigingGPR(CoKriging):
     Args:
         data: one pair (X [N, D], Y [N, P] or [N]) per level, lowest first, nested or not. Arrays,
             lists, tensors and data frames all work; frames' columns are matched by name.
-        kernels: one GPflow kernel per level, over the D inputs; the default is a squared
-            exponential with a lengthscale per input. The model trains these very objects.
+        kernels: one GPflow kernel per level, over the D inputs. The model trains these very
+            objects. None leaves a level's kernel to `fit`.
         mean_functions: one per level; the default is a constant per output.
         rho: per link, a start value, or a GPflow mean function for a rho that varies with X.
+            Either one makes that link linear.
         noise_variances: per level, a start value in the user's units.
         noise: "shared" makes a lower level's noise part of its function, as suits a deterministic
             solver; "independent" makes it observation noise; "auto" lets `fit` choose.
@@ -92,8 +93,8 @@ class CoKrigingGPR(CoKriging):
             mean functions and a varying rho then see scaled inputs.
         priors: "default", None for maximum likelihood, or a dict of TFP distributions that replace
             those of "lengthscales", "variance", "noise", "rho" or "mean".
-        link: "linear" or "nonlinear", for all links or as a list. Above a nonlinear link the
-            kernel has the value of the level below as its last input.
+        link: "auto" leaves it to `fit`; or "linear" or "nonlinear", for all links or as a list.
+            Above a "nonlinear" link the kernel has the value of the level below as its last input.
         known_noise: per level, None or the noise variances [N] of its rows in the user's units.
             The fitted noise comes on top. With several outputs they are those of the first, and
             the others' are in proportion to their variance; `per_output` takes one per output.

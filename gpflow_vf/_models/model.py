@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import gpflow
@@ -18,8 +18,9 @@ from .._data.dataset import Dataset
 from .._data.nesting import nested, warn_of_mismatch
 from .._data.tables import checked_rows
 from .._fitting import top_level
+from .._fitting.candidates import reweighed
 from .._fitting.report import FitReport
-from .._fitting.staged import FEW_ROWS, space_of
+from .._fitting.staged import FEW_ROWS, space_of, too_few
 from .._numerics.linalg import use_lapack, values_only
 from .._numerics.runtime import require_threads
 from .._numerics.tracing import no_autograph
@@ -56,6 +57,9 @@ class _State:
     dataset: Dataset
     options: Options
     workers: Workers
+    # The levels as they were built, and the base points that those give once any are needed.
+    start: Process | None = None
+    start_points: dict[int, tf.Tensor] = field(default_factory=dict)
     key: Any = None
     chain: Chain | None = None
     predictor: Single | None = None
@@ -90,7 +94,10 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
         self._draws = Draws.none(levels)
         self._discounted = [_row_numbers(np.zeros(0)) for _ in levels]
         self._base_points: list[Any] = [None] * (1 if options.joint else len(levels))
-        self._make_room_for_base_points()
+        if options.approximation is not None:
+            self._state.start = self._process()
+            for i, shape in enumerate(options.base_shapes(dataset)):  # zeros, until `fit` chooses
+                self._set_base_points(i, None if shape is None else np.zeros(shape))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name != "likelihood" or isinstance(value, TopNoise):
@@ -238,8 +245,9 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
     ) -> None:
         """Add rows X [N, D], Y [N, P] or [N] to a level, by default the highest.
 
-        All that `fit` chose stays, as do the scaling and base points, and cached factors are
-        extended rather than computed again. `known_noise` [N] holds the rows' noise variances.
+        Forms, hyperparameters, scaling and base points stay, and cached factors are extended. The
+        draws that a default `fit` averages over gain or lose weight by how they expected the rows.
+        `known_noise` [N] holds the rows' noise variances.
         """
         t = checks.level_index(fidelity, self.num_levels)
         rows = checked_rows(X, Y, known_noise, t, self._columns)
@@ -249,6 +257,7 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
             dataset = nested(dataset, self._blackbox, rows.X)
         self._require_live("take more rows")
         state, old_steps = self._state, self._plan().steps()
+        before = self._cached().gp if self._averages(self._plan()) else None
         with all_or_nothing([self]):
             for s, level in enumerate(self.levels):
                 if not state.options.may_share(dataset, s):
@@ -257,10 +266,19 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
             state.dataset = dataset
             self._keep(None)
             self._revision.assign_add(1.0)
-            self._make_room_for_base_points()
+            plan, approximation = self._plan(), state.options.approximation
+            for i, Z in enumerate(plan.bases):
+                if approximation is not None and Z is None and plan.approximated[i]:
+                    rng = np.random.default_rng(0)
+                    self._set_base_points(i, approximation.choose(self._process(), plan, i, rng))
             steps = self._plan().steps()
             if old is not None:
                 self._keep(conditioning.recondition(old, old_steps, steps))
+            if isinstance(before, Ensemble) and isinstance(after := self._cached().gp, Ensemble):
+                gains = (after.log_densities() - before.log_densities()).numpy()
+                self._draws.weights.assign(reweighed(before.weights.numpy(), gains))
+                after = replace(after, weights=self._draws.weights.read_value())
+                state.key, state.predictor = self._key(), Single(after, dataset.scaling)
 
     def leave_one_out(self, *, all_levels: bool = False) -> MeanAndVariance:
         """Predict each top-level row from all the other rows, with the present hyperparameters.
@@ -334,20 +352,14 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
             self._revision.assign_add(1.0)
 
     def _set_base_points(self, i: int, Z: np.ndarray | None) -> None:
-        old, live = self._base_points[i], isinstance(self._revision, tf.Variable)
-        if Z is not None and live and old is not None and old.shape == Z.shape:
+        old = self._base_points[i]
+        if old is not None and Z is not None and old.shape == Z.shape:
             old.assign(Z)
         elif Z is not None:
-            if live and old is not None:
+            if old is not None:
                 self._revision.assign_add(1.0)
-            new = tf.Variable(Z, trainable=False) if live else tf.constant(Z)
+            new = tf.Variable(Z, trainable=False)
             self._base_points = [new if j == i else old for j, old in enumerate(self._base_points)]
-
-    def _make_room_for_base_points(self) -> None:
-        """Put zeros where base points are missing; `fit`, or else their first use, chooses them."""
-        for i, shape in enumerate(self._state.options.base_shapes(self._state.dataset)):
-            if shape is not None and self._base_points[i] is None:
-                self._set_base_points(i, np.zeros(shape))
 
     # From the parameters and rows to factors.
 
@@ -356,18 +368,21 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
 
     def _plan(self) -> Plan:
         """Return the blocks of the rows that count, with their base points."""
-        options = self._state.options
-        plan = options.plan(self._state.dataset, self.executor)
+        state = self._state
+        plan, bases = state.options.plan(state.dataset, self.executor), list(self._base_points)
         with tf.init_scope():
             for t, rows in enumerate(self._discounted_rows()):
                 plan = plan.without(t, rows)
-            for i, Z in enumerate(list(self._base_points)):
-                if options.approximation is not None and Z is not None and not Z.numpy().any():
-                    rng = np.random.default_rng(0)
-                    self._set_base_points(
-                        i, options.approximation.choose(self._process(), plan, i, rng)
+            unset = [i for i, Z in enumerate(bases) if Z is not None and not Z.numpy().any()]
+            rng, approximation = np.random.default_rng(0), state.options.approximation
+            for i in unset:
+                if i not in state.start_points and approximation and state.start:
+                    state.start_points[i] = tf.constant(
+                        approximation.choose(state.start, plan, i, rng)
                     )
-        return replace(plan, bases=tuple(self._base_points))
+        for i in unset:  # a graph that is traced now must still follow a `fit`
+            bases[i] = tf.where(tf.reduce_any(bases[i] != 0), bases[i], state.start_points[i])
+        return replace(plan, bases=tuple(bases))
 
     def _process(self, general: bool = False) -> Process:
         """Return a snapshot of the levels. A `general` one can take any form."""
@@ -379,7 +394,7 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
                 tf.debugging.Assert(self._revision == revision, [_STALE])
             ]  # it holds the rows
         with tf.control_dependencies(checked):
-            levels = tuple(map(snapshot if general else settled, self.levels))
+            levels = tuple(snapshot(t) if general else settled(t) for t in self.levels)
         columns, backend = self._columns, self._state.options.backend
         return Process(levels, columns.input_dim, columns.output_dim, backend)
 
@@ -438,7 +453,8 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
                 "factor for all levels. Use method='layered'."
             )
         t, plan, rng = self.num_levels - 1, self._plan(), np.random.default_rng(seed)
-        space = space_of(self.levels, self._sizes(), t, keep_form=not self._averages(plan))
+        searched = self._averages(plan) and not too_few(self.levels[t], plan.dataset.levels[t])
+        space = space_of(self.levels, self._sizes(), t, keep_form=not searched)
         index = np.intersect1d(plan.used[t], plan.dataset.levels[t].informative)
         rows = plan.dataset.levels[t][index[:: -(-len(index) // _MOST_ROWS_FOR_DRAWS)]]
         chain, steps = self._chain(), plan.steps()

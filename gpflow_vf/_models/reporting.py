@@ -16,7 +16,7 @@ from .._posteriors.conditioning import Step
 from .._posteriors.leave_one_out import has_closed_form
 from .._posteriors.nystrom import NystromBlock
 from .._prior import roles
-from .._prior.forms import KernelForm, LinkForm
+from .._prior.forms import DefaultKernel, KernelForm, LinkForm
 from .._prior.priors import Sizes
 
 if TYPE_CHECKING:
@@ -26,7 +26,8 @@ _ROWS_FOR_MEAN_RHO = 1000
 _KERNELS = dict(
     zip(KernelForm, ("smooth", "Matern 5/2", "Matern 3/2", "additive", "quadratic"), strict=True)
 )
-_LINKS = {None: "none", **{form: form.name.lower() for form in LinkForm}}
+_LINKS: dict[LinkForm | None, str] = {form: form.name.lower() for form in LinkForm}
+_LINKS[None] = "none"
 
 
 def unexplained_shares(chain: Chain, steps: Sequence[Step], sizes: Sequence[Sizes]) -> np.ndarray:
@@ -62,7 +63,8 @@ def _level_report(
     rho = rho(tf.constant(data.evenly(_ROWS_FOR_MEAN_RHO).X)) if callable(rho) else rho
     units = np.r_[1 / scaling.gain, scaling.scale[t - 1][: level.nonlinear]]
     lengthscales = [p.numpy() * active for p, _, active in roles.lengthscales(level.kernel, units)]
-    kernel = type(level.kernel).__name__ if form.kernel is None else _KERNELS[form.kernel]
+    ours = isinstance(level.kernel, DefaultKernel)
+    kernel = _KERNELS[KernelForm(int(level.kernel.form))] if ours else type(level.kernel).__name__
     link = (
         "nonlinear" if level.nonlinear else "varying" if callable(level.rho) else _LINKS[form.link]
     )

@@ -67,7 +67,7 @@ class Plan:
     chunk_size: int
     executor: Executor | None
     joint: bool
-    bases: tuple[tf.Variable | None, ...] = ()
+    bases: tuple[tf.Tensor | None, ...] = ()
 
     def without(self, t: int, rows: np.ndarray) -> "Plan":
         """Leave out some rows of level t."""

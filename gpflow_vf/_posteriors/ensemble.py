@@ -36,7 +36,7 @@ class Ensemble:
         under: the level below there, with its features `cross`; None if it is no term of the top.
         values: [J, V], the members' hyperparameters, which `template` turns into a level.
         stacks: the leaves of each member's block and alphas, whose structure is `form`.
-        weights: [J], falling, with a sum of 1.
+        weights: [J], with a sum of 1.
         count: J.
     """
 
@@ -113,6 +113,10 @@ class Ensemble:
         if t < len(self.process.levels) - 1:
             return self.base.observation_noise(t)
         return self.template(tf.linalg.matvec(self.values, self.weights, True)).noise_variance
+
+    def log_densities(self) -> tf.Tensor:
+        """Return each member's log density [J] of the top level's rows, given those below."""
+        return unflatten(self.form, self.stacks)[0].log_density
 
     def only(self, j: tf.Tensor) -> "Ensemble":
         """Return member j alone."""
@@ -197,7 +201,8 @@ class _Shared:
         F = {} if spread == "none" else {j: base.features(a) for j, a in points.items()}
         self.with_rows = {
             j: base.covariance(under, ensemble.cross, points[j], F[j])
-            for j in (() if under is None else F)
+            for j in F
+            if under is not None
         }
         self.between = {
             (j, k): base.between(points[j], F[j], points[k], F[k], self.full) for j in F for k in F

@@ -83,7 +83,7 @@ def in_closed_form(chain: Chain, steps: Sequence[Step]) -> tuple[tf.Tensor, tf.T
             C -= 0.0 if cross is None else tf.matmul(cross, earlier.signed(F), True).numpy()
         features.append(block.features(tf.constant(C)))
     pairs = zip(chain.blocks, features, strict=True)
-    precision = sum(tf.matmul(F, block.signed(F), True) for block, F in pairs).numpy()
+    precision = tf.add_n([tf.matmul(F, block.signed(F), True) for block, F in pairs]).numpy()
 
     # A row with shared noise is a known number in the rows above it, which thus inherit its error.
     weights = linearised(chain, link_inputs(chain, rows.X, t), t)

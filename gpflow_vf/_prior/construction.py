@@ -54,7 +54,7 @@ def data_sizes(dataset: Dataset, nonlinear: list[bool]) -> list[Sizes]:
     sizes: list[Sizes] = []
     for t, rows in enumerate(samples):
         low, high = bulk_range(rows.Y)
-        Y = np.ma.masked_array(rows.Y, (low > rows.Y) | (high < rows.Y))
+        Y: np.ma.MaskedArray = np.ma.masked_array(rows.Y, (low > rows.Y) | (high < rows.Y))
         variance = float(Y.var(axis=0).mean()) if np.ptp(rows.Y, axis=0).any() else 0.0
         if dataset.scaling.standardises:  # only rows added later can make it larger
             variance = max(variance, 1.0)
@@ -62,10 +62,9 @@ def data_sizes(dataset: Dataset, nonlinear: list[bool]) -> list[Sizes]:
             variance = sizes[-1].variance if t else float(np.mean(rows.Y**2)) or 1.0
         below = sizes[-1].variance if t else variance
         ratio = float(np.sqrt(variance / below) / dataset.scaling.unit(t))
-        lower_span = _STANDARD_DEVIATIONS_PER_SPAN * float(np.sqrt(below))
-        extra = [lower_span] * nonlinear[t]
+        extra = [_STANDARD_DEVIATIONS_PER_SPAN * np.sqrt(below)] * nonlinear[t]
         centre = np.asarray(Y.mean(axis=0))
-        sizes.append(Sizes(np.r_[spans, extra], middle, centre, variance, ratio, lower_span))
+        sizes.append(Sizes(np.r_[spans, extra], middle, centre, variance, ratio))
     return sizes
 
 
@@ -187,7 +186,8 @@ def build_levels(dataset: Dataset, choices: LevelChoices) -> list[Level]:
     replacements = default_priors.checked(priors)
 
     levels = []
-    for t, sizes in enumerate(data_sizes(dataset, nonlinear)):
+    all_sizes = data_sizes(dataset, nonlinear)
+    for t, sizes in enumerate(all_sizes):
         kernel = _default_kernel(sizes, nonlinear[t]) if kernels[t] is None else kernels[t]
         mean = gpflow.functions.Constant(np.zeros(outputs)) if means[t] is None else means[t]
         probe = tf.ones([3, len(sizes.spans)], tf.float64)
@@ -203,7 +203,9 @@ def build_levels(dataset: Dataset, choices: LevelChoices) -> list[Level]:
         # The quadrature over link="nonlinear" does not reach through a link that `fit` adds.
         open_link = links[t] == "auto" and rhos[t] is None and not any(nonlinear)
         searched = ("kernel",) * (kernels[t] is None) + ("link",) * open_link
-        term = Link(inputs) if open_link and outputs == 1 else None
+        below, term = all_sizes[t - 1], None
+        if open_link and outputs == 1:
+            term = Link(inputs, below.centre[0], np.sqrt(below.variance))
         factor = _rho(rhos[t], sizes, t) if t else None
         level = Level(kernel, mean, noise, factor, unit, nonlinear[t], term, searched)
         default_priors.attach(level, sizes, replacements)

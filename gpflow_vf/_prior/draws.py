@@ -84,7 +84,7 @@ class Draws(gpflow.Module):
 
     Attributes:
         values: [MEMBERS, V], a `vector` each.
-        weights: [MEMBERS], falling; all zero if there are no draws.
+        weights: [MEMBERS], all zero if there are no draws.
         fitted: what the levels were when the draws were made.
     """
 
@@ -107,7 +107,7 @@ class Draws(gpflow.Module):
         return (self.values.shape[1], self.fitted.shape[0]) == (sizes[-1], 1 + sum(sizes))
 
     def keep(self, levels: Sequence[Level], values: np.ndarray, weights: np.ndarray) -> None:
-        """Hold `values` [J, V] with falling `weights` [J], for the levels as they are now."""
+        """Hold `values` [J, V] with `weights` [J], for the levels as they are now."""
         spare = MEMBERS - len(weights)
         self.values.assign(np.vstack([*values, *[vector(levels[-1])] * spare]))
         self.weights.assign(np.pad(weights, (0, spare)))
@@ -118,7 +118,7 @@ class Draws(gpflow.Module):
         if not self.fits(levels):
             return tf.constant(False)
         same = tf.abs(_fingerprint(levels) - self.fitted) <= _ROUND_TRIP * tf.abs(self.fitted)
-        return tf.reduce_all(same) & (self.weights[0] > 0)
+        return tf.reduce_all(same) & tf.reduce_any(self.weights > 0)
 
     def members(self, levels: Sequence[Level]) -> tuple[tf.Tensor, tf.Tensor]:
         """Return values [MEMBERS, V] and weights: the draws if current, else the level itself."""

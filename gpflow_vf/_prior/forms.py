@@ -1,4 +1,5 @@
 """The default kernel and link. Which form each has is a value, so `fit` only assigns variables.
+A new form needs its NumPy twin in _fitting/terms.py, and its priors in _fitting/space.py.
 
 Where a graph cannot know the form, it computes every part and multiplies those that are off by
 zero. Branches would take many times as long to trace and to differentiate.
@@ -58,8 +59,9 @@ class DefaultKernel(gpflow.kernels.Stationary):
 
     Attributes:
         form: a `KernelForm`.
-        gaps: [D, FEW_SETTINGS + 1], a polynomial in each input that is zero at its few settings.
-            Each enters with a standard normal weight, about which the rows say nothing.
+        gaps: [D, FEW_SETTINGS + 1], a polynomial in each centred input, zero at its few
+            settings. Each enters with a standard normal weight, about which the rows say
+            nothing.
     """
 
     def __init__(self, variance: float, centre: np.ndarray, spans: np.ndarray) -> None:
@@ -74,11 +76,15 @@ class DefaultKernel(gpflow.kernels.Stationary):
         self.centre = tf.constant(centre, tf.float64)
         self.radius = tf.constant(spans / 2 * np.sqrt(len(spans)), tf.float64)
 
+    def centred(self, X: tf.Tensor) -> tf.Tensor:
+        """Map inputs [..., D] so that the data's box is within the unit ball."""
+        return tf.subtract(X, self.centre) / self.radius
+
     def _gaps(self, X: tf.Tensor) -> tf.Tensor:
-        return tf.math.polyval(tf.unstack(self.gaps, axis=1), X)
+        return tf.math.polyval(tf.unstack(self.gaps, FEW_SETTINGS + 1, 1), self.centred(X))
 
     def _with_one(self, X: tf.Tensor) -> tf.Tensor:
-        return tf.concat([(X - self.centre) / self.radius, tf.ones_like(X[..., :1])], axis=-1)
+        return tf.concat([self.centred(X), tf.ones_like(X[..., :1])], axis=-1)
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
         """Return the covariance [..., N, ..., N2] of X [..., N, D] and X2 [..., N2, D]."""
@@ -98,7 +104,8 @@ class DefaultKernel(gpflow.kernels.Stationary):
             K = matrices.squared_exponential(self.variance, self.lengthscales, X, other)
         if _maybe(additive) and self.additive_lengthscales is not None:
             A, B = (
-                tf.unstack(Z / (2**0.5 * self.additive_lengthscales), axis=1) for Z in (X, other)
+                tf.unstack(Z / (2**0.5 * self.additive_lengthscales), X.shape[1], 1)
+                for Z in (X, other)
             )
             curves = [
                 tf.exp(-tf.math.squared_difference(a[:, None], b))
@@ -132,15 +139,21 @@ class Link(gpflow.Module):
         lengthscales: [D + 1], the last for u.
     """
 
-    def __init__(self, inputs: int) -> None:
+    def __init__(self, inputs: int, centre: float, spread: float) -> None:
+        """u is measured from `centre`, in units of `spread`."""
         super().__init__()
+        self.centre, self.spread = tf.constant(centre, tf.float64), tf.constant(spread, tf.float64)
         self.form = _state(LinkForm.FACTOR.value)
         self.variance = _state(1.0)
         self.lengthscales = _state(np.ones(inputs + 1))
 
+    def centred(self, u: tf.Tensor) -> tf.Tensor:
+        """Standardise values of the level below."""
+        return tf.subtract(u, self.centre) / self.spread
+
     def _parts(self, A: tf.Tensor, B: tf.Tensor) -> tuple[tf.Tensor, Any, Any]:
         _, varying, nonlinear = (_on(self.form, form) for form in LinkForm)
-        A, B = (tf.concat([Z[:, :-1], nonlinear * Z[:, -1:]], axis=1) for Z in (A, B))
+        A, B = (tf.concat([Z[:, :-1], nonlinear * self.centred(Z[:, -1:])], axis=1) for Z in (A, B))
         return (
             matrices.squared_exponential(self.variance, self.lengthscales, A, B),
             varying,
@@ -150,16 +163,17 @@ class Link(gpflow.Module):
     def covariance(self, A: tf.Tensor, B: tf.Tensor) -> tf.Tensor:
         """Return that [N, N2] of A [N, D + 1] and B [N2, D + 1], whose last column is u."""
         k, varying, nonlinear = self._parts(A, B)
-        return k * (nonlinear + varying * A[:, -1:] * B[:, -1])
+        return k * (nonlinear + varying * self.centred(A[:, -1:]) * self.centred(B[:, -1]))
 
     def variances(self, u: tf.Tensor) -> tf.Tensor:
         """Return the variance [N] at values u [N]."""
         _, varying, nonlinear = (_on(self.form, form) for form in LinkForm)
-        return self.variance * (nonlinear + varying * u**2)
+        return self.variance * (nonlinear + varying * self.centred(u) ** 2)
 
     def slope(self, A: tf.Tensor, B: tf.Tensor, alpha: tf.Tensor) -> tf.Tensor:
         """Return the slope [N2] in B's u of the mean that has coefficients alpha [N, 1] at A."""
         k, varying, nonlinear = self._parts(A, B)
-        sums = tf.matmul(k, tf.concat([alpha * A[:, -1:], alpha], axis=1), transpose_a=True)
-        pull = (sums[:, 0] - B[:, -1] * sums[:, 1]) / self.lengthscales[-1] ** 2
-        return varying * sums[:, 0] + nonlinear * pull
+        a, b = self.centred(A[:, -1:]), self.centred(B[:, -1])
+        sums = tf.matmul(k, tf.concat([alpha * a, alpha], axis=1), transpose_a=True)
+        pull = (sums[:, 0] - b * sums[:, 1]) / self.lengthscales[-1] ** 2
+        return (varying * sums[:, 0] + nonlinear * pull) / self.spread

@@ -46,7 +46,6 @@ class Sizes:
         centre: mean [P] of the outputs.
         variance: of the outputs, averaged over columns.
         ratio: spread of the outputs over that of the level below, in the user's units.
-        lower_span: about the range of the outputs of the level below.
     """
 
     spans: np.ndarray
@@ -54,7 +53,6 @@ class Sizes:
     centre: np.ndarray
     variance: float
     ratio: float
-    lower_span: float
 
     @property
     def typical_rho(self) -> float:

@@ -33,6 +33,8 @@ TRUE = high(X_TEST)[:, None]
 # each knows the function: here to a hundredth of its spread.
 FIT_TOLERANCE = 0.01
 
+pytestmark = pytest.mark.usefixtures("untraced")
+
 
 def fit(kind, data, *arguments, **options):
     model = build(kind, data, *arguments, **options)

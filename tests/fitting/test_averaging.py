@@ -8,6 +8,8 @@ import tensorflow_probability as tfp
 import gpflow_vf as vf
 from gpflow_vf.problems import branin, currin
 
+pytestmark = pytest.mark.usefixtures("untraced")
+
 X, Y = currin.test_set(300)
 
 
@@ -47,7 +49,7 @@ def test_averaging_mends_overconfident_intervals():
     plain, averaged = [], []
     for seed in range(3):
         model = vf.CoKrigingGPR(branin.sample([50, 22, 8], seed))
-        model.fit()
+        model.fit(search=False)
         plain.append(coverage(model, X, Y))
         averaged.append(coverage(model.averaged_posterior(), X, Y))
     assert np.mean(averaged) > max(0.8, np.mean(plain) + 0.05)

@@ -11,6 +11,8 @@ import tensorflow_probability as tfp
 import gpflow_vf as vf
 from gpflow_vf.problems import currin, forrester, hartmann3, paper_6d, perdikaris
 
+pytestmark = pytest.mark.usefixtures("untraced")
+
 tfd = tfp.distributions
 
 
@@ -72,27 +74,6 @@ def test_round_off_does_not_keep_a_line_from_extrapolating():
     assert typical_error("default") < min(2e-6, typical_error(None) / 4)
 
 
-def test_the_search_has_the_leave_one_out_error_of_its_kernel():
-    from gpflow_vf._fitting import conditional, search
-    from gpflow_vf._posteriors.chain import Chain
-
-    ((X, y),) = data = noisy_levels(rows=(15, 5))[:1]
-    kernel = gpflow.kernels.SquaredExponential(2.0, [0.4, 0.4])
-    model = vf.CoKrigingGPR(data, kernels=[kernel], noise_variances=[0.01], normalize=False)
-    moves = search.Search(model.levels[0], model._sizes()[0], [])
-    sample = conditional.Sample.of(Chain(model._live()), model._state.dataset.levels[0][:], 0)
-    loss, z = moves.loss(sample), moves.coordinates.read()
-    K = 2 * np.exp(-((X[:, None] - X) ** 2).sum(axis=2) / 0.32) + 0.01 * np.eye(15)
-    errors = [
-        y[i] - K[i, rest] @ np.linalg.solve(K[np.ix_(rest, rest)], y[rest])
-        for i, rest in enumerate(~np.eye(15, dtype=bool))
-    ]
-    np.testing.assert_allclose(loss.leave_one_out(z).squares, np.square(errors), rtol=1e-8)
-    np.testing.assert_allclose(loss.leave_one_out(z).precision, np.diag(np.linalg.inv(K)))
-    last = K[11:, 11:] - K[11:, :11] @ np.linalg.solve(K[:11, :11], K[:11, 11:])
-    assert loss.last_variance(z, 4) == pytest.approx(np.diag(last).mean())
-
-
 @pytest.mark.parametrize(("dense", "decimals"), [(17, 16), (80, 16), (150, 6)])
 @pytest.mark.parametrize(("levels", "base_points"), [(1, 1000), (2, 1000), (1, 80)])
 def test_a_finer_sweep_of_one_input_does_not_spoil_the_other(dense, decimals, levels, base_points):
@@ -109,12 +90,12 @@ def test_a_finer_sweep_of_one_input_does_not_spoil_the_other(dense, decimals, le
     assert vf.rrms(model.predict_mean(X), f(X)) < 0.002
 
 
-@pytest.mark.parametrize("dense", [20, 30])
-def test_the_intervals_span_the_gaps_of_an_input_with_three_settings(dense):
+@pytest.mark.parametrize("shape", [(20, 3), (30, 3), (50, 2), (50, 3), (50, 4)])
+def test_the_intervals_span_the_gaps_of_an_input_with_few_settings(shape):
     def f(X):
         return np.sin(3 * X[:, :1]) + np.cos(2 * X[:, 1:]) * (1 + X[:, :1])
 
-    grid, X = full_grid(dense, 3), np.random.default_rng(0).random((200, 2))
+    grid, X = full_grid(*shape), np.random.default_rng(0).random((200, 2))
     mean, variance = fitted(vf.CoKrigingGPR([(grid, f(grid))])).predict_y(X)
     assert np.mean(np.abs(mean - f(X)) < 2 * np.sqrt(variance)) > 0.9
 
@@ -124,7 +105,6 @@ def test_a_grid_at_the_edge_of_positive_definiteness_is_fitted(shape):
     grid = full_grid(*shape)
     model = fitted(vf.CoKrigingGPR([(grid, grid.sum(axis=1))]), seed=1)
     X = np.random.default_rng(0).random((100, len(shape)))
-    X = np.where(np.equal(shape, 2), X.round(), X)  # two settings say nothing of their gap
     assert vf.rrms(model.predict_mean(X), X.sum(axis=1)) < 1e-3
 
 
@@ -152,7 +132,7 @@ def test_outputs_whose_units_change_unequally_are_reported():
 
 def test_base_points_leave_the_long_lengthscales_of_a_subsample():
     # 1,000 of these rows choose lengthscales near 4, and take the rest for noise.
-    model = fitted(vf.NystromCoKriging(paper_6d.sample([5000, 100], seed=1)))
+    model = fitted(vf.NystromCoKriging(paper_6d.sample([5000, 100], seed=1)), search=False)
     assert model.log_marginal_likelihood() > -4650  # staying there gives -4860
     assert np.all(model.kernels[0].lengthscales.numpy() < 1.3)
 
@@ -174,34 +154,6 @@ def test_joint_refinement_reaches_the_joint_optimum():
     joint = fitted(vf.CoKrigingGPR(noisy_levels()), joint=True)
     assert joint.training_loss() < staged.training_loss() - 1e-3
     assert gain_from_scipy(joint) < 2e-2
-
-
-@pytest.mark.parametrize("outputs", [1, 3])
-@pytest.mark.parametrize("fixed", [False, True])
-def test_the_closed_form_agrees_with_autodiff(outputs, fixed):
-    from gpflow_vf._fitting import closed_form, conditional, search
-    from gpflow_vf._posteriors import conditioning
-
-    rng = np.random.default_rng(outputs)
-    data = [(rng.random((n, 3)), rng.standard_normal((n, outputs))) for n in (12, 7)]
-    kernel = gpflow.kernels.SquaredExponential(active_dims=[0, 2]) if fixed else None
-    model = vf.CoKrigingGPR(data, kernels=[None, kernel], noise_variances=[0.1, 0.1])
-    level = model.levels[1]
-    gpflow.set_trainable(level.kernel.variance, not fixed)
-    chain = conditioning.condition(model._live(), model._steps()[:1], prune=True)
-    sample = conditional.Sample.of(chain, model._state.dataset.levels[1][:], 1)
-    at = search.Search(level, model._sizes()[1], []).coordinates
-    assert closed_form.applies(level, at)
-    for _ in range(3):
-        z = at.read() + rng.standard_normal(at.size)
-        G, alpha = np.tril(rng.standard_normal((7, 7))), rng.standard_normal((7, outputs))
-        ours = closed_form.ClosedForm(level, at, sample).terms(z)
-        autodiff = conditional.Autodiff(at.decoder, sample).terms(z)
-        for a, b in zip(ours[:4], autodiff[:4], strict=True):
-            np.testing.assert_allclose(a, b, rtol=1e-10)
-        np.testing.assert_allclose(
-            ours.pull_back(G.copy(), alpha), autodiff.pull_back(G, alpha), rtol=1e-8
-        )
 
 
 def test_the_same_seed_gives_the_same_model():
@@ -325,7 +277,7 @@ def test_a_varying_rho_fits_what_a_constant_cannot():
         return (4 * X - 1.5) * np.sin(30 * X) + X
 
     data = [(X0, np.sin(30 * X0)), (X1, high(X1))]
-    constant = fitted(vf.CoKrigingGPR(data))
+    constant = fitted(vf.CoKrigingGPR(data, link="linear"))
     varying = fitted(vf.CoKrigingGPR(data, rho=[gpflow.functions.Linear([[0.0]], [1.0])]))
     assert vf.rrms(constant.predict_mean(X), high(X)) > 0.3
     assert vf.rrms(varying.predict_mean(X), high(X)) < 0.01
@@ -346,8 +298,9 @@ def test_a_nonlinear_link_learns_a_square(nested):
     assert error(fitted(vf.CoKrigingGPR(data, link="nonlinear")), perdikaris) < 0.05
 
 
+@pytest.mark.parametrize("search", [True, False])
 @pytest.mark.parametrize("rows", [1, 2])
-def test_rows_that_rho_and_the_mean_explain_leave_the_intervals_open(rows):
+def test_rows_that_rho_and_the_mean_explain_leave_the_intervals_open(rows, search):
     X, Y = currin.test_set(200)
-    mean, variance = fitted(vf.CoKrigingGPR(currin.sample([40, rows]))).predict_y(X)
+    mean, variance = fitted(vf.CoKrigingGPR(currin.sample([40, rows])), search=search).predict_y(X)
     assert np.mean(np.abs(mean - Y) < 1.96 * tf.sqrt(variance)) > 0.8

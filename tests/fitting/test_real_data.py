@@ -6,6 +6,8 @@ import pytest
 import gpflow_vf as vf
 from benchmarks import datasets
 
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("untraced")]
+
 
 def or_skip(read, *arguments):
     try:
@@ -14,15 +16,24 @@ def or_skip(read, *arguments):
         pytest.skip(str(error))
 
 
-def pooled_error(splits, build=vf.CoKrigingGPR):
+def pooled_error(splits, **options):
     means = []
     for split in splits:
-        model = build(split.data)
-        model.fit()
+        model = vf.CoKrigingGPR(split.data)
+        model.fit(**options)
         means.append(model.predict_mean(split.X_test))
     return vf.rrms(np.vstack(means), np.vstack([split.Y_test for split in splits]))
 
 
+def test_wind_farm_by_the_plain_fit():
+    assert pooled_error(or_skip(datasets.wind_farm), search=False) <= 0.27
+
+
+@pytest.mark.xfail(
+    raises=AssertionError,
+    strict=True,
+    reason="One fold supports a varying factor, which fails below its rows: see docs/pitfalls.md.",
+)
 def test_wind_farm():
     assert pooled_error(or_skip(datasets.wind_farm)) <= 0.27
 

@@ -168,11 +168,6 @@ def test_update_across_a_nonlinear_link_equals_a_rebuild(t):
 
 
 def test_what_a_nonlinear_link_cannot_do_is_refused():
-    model = nonlinear()[0]
-    with pytest.raises(ValueError, match="link='linear'"):
-        model.predict_level_covariance(inputs(3), 0)
-    with pytest.raises(ValueError, match="link='linear'"):
-        vf.suggest(model, inputs(3), [1, 2])
     with pytest.raises(ValueError, match="layered"):
         vf.NystromCoKriging(make_data(), 10, method="joint", link="nonlinear")
     with pytest.raises(ValueError, match="per_output"):

@@ -205,7 +205,7 @@ def test_the_file_is_plain_json_and_arrays(path):
         manifest = json.loads(archive["model.json"], parse_constant=pytest.fail)
         X = archive[manifest["levels"][2]["rows"][0]["X"]]
         assert all(archive[name].dtype.kind in "fiub" for name in manifest["arrays"])
-    assert (manifest["format"], manifest["version"]) == ("gpflow_vf", 1)
+    assert (manifest["format"], manifest["version"]) == ("gpflow_vf", 2)
     assert_array_equal(X, original("exact").level_data[2][0])
 
 
@@ -242,10 +242,10 @@ def test_damage_is_reported_or_harmless(path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "format version 2, newer .* Upgrade gpflow_vf"),
+        ('"version": 2', '"version": 3', "format version 3, newer .* Upgrade gpflow_vf"),
         ('"format": "gpflow_vf"', '"format": "other"', "not a gpflow_vf model"),
-        ("kernels.SquaredExponential", "kernels.Later", "gpflow.kernels.Later, which is not"),
-        ("gpflow.kernels.SquaredExponential", "pathlib.Path", "pathlib.Path, which is not"),
+        ("functions.Constant", "functions.Later", "gpflow.functions.Later, which is not"),
+        ("gpflow.functions.Constant", "pathlib.Path", "pathlib.Path, which is not"),
     ],
 )
 def test_a_file_that_this_release_cannot_read(path, old, new, message):
