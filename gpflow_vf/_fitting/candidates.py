@@ -20,7 +20,7 @@ _TEMPER = 0.5
 
 
 class Candidate(NamedTuple):
-    """A form at the mode of its marginal loss, and its log evidence up to a constant."""
+    """A form at the mode of its marginal loss, and its log evidence times its prior odds."""
 
     form: Form
     optimum: Optimum
@@ -33,11 +33,15 @@ class Candidate(NamedTuple):
             return Candidate(loss.form, optimum, -np.inf)
         root = inverse_root(optimum.curvature)
         volume = np.linalg.slogdet(root)[1] + len(root) * LOG_2PI / 2
-        return Candidate(loss.form, optimum, volume + loss.solved(optimum.z).tilt - optimum.loss)
+        # Whether the level below matters at all is an even bet, however many links there are.
+        links = sum(link is not None for link in loss.space.links)
+        odds = 0.0 if loss.form.link is None else -np.log(links)
+        evidence = volume + loss.solved(optimum.z).tilt - optimum.loss
+        return Candidate(loss.form, optimum, evidence + odds)
 
 
 def weights(candidates: Sequence[Candidate]) -> np.ndarray:
-    """Return the probability of each candidate; before the rows, all are as likely."""
+    """Return the probability of each candidate."""
     evidence = np.maximum([candidate.evidence for candidate in candidates], -1e300)
     result = softmax(evidence)
     for link in {candidate.form.link for candidate in candidates}:
