@@ -11,7 +11,8 @@ from pathlib import Path
 PAGE = Path(__file__).with_name("api.md")
 PACKAGE = PAGE.parents[1] / "gpflow_vf"
 
-# Headings, and under each the (file, name) of what it holds. A base class lends its members only.
+# Headings, and under each the (file, name) of what it holds. A base class lends its members only,
+# and a lone star stands for a file of methods that several classes share.
 SECTIONS = {
     "Models": [
         ("_models/cokriging.py", "CoKrigingGPR"),
@@ -20,11 +21,11 @@ SECTIONS = {
         ("_models/per_output.py", "per_output"),
         ("_models/per_output.py", "PerOutput"),
     ],
-    "Methods of every model": [("_models/surrogate.py", "*Surrogate")],
-    "Prediction, by models and posteriors": [("_models/predictions.py", "*Predictions")],
-    "Attributes of the three co-kriging models": [
-        ("_models/engine.py", "*CoKriging"),
-        ("_prior/process.py", "Level"),
+    "Prediction, by models and posteriors": [("_models/predictions.py", "*")],
+    "Methods and attributes of models": [
+        ("_models/model.py", "*CoKriging"),
+        ("_models/common.py", "*"),
+        ("_prior/level.py", "Level"),
     ],
     "Posteriors and reports": [
         ("_models/posterior.py", "Posterior"),
@@ -45,12 +46,14 @@ SECTIONS = {
     "gpflow_vf.trieste": [("trieste.py", "TriesteModel")],
     "gpflow_vf.problems": [("problems/__init__.py", "Problem")],
 }
+SHARED_PROPERTIES = {"data", "trainable_variables"}
 NOT_CONSTRUCTED_BY_USERS = {"PerOutput", "Level", "Posterior"}
 
 
 def signature(function: ast.FunctionDef) -> str:
     arguments = function.args
-    if any(ast.unparse(decorator) == "property" for decorator in function.decorator_list):
+    decorators = map(ast.unparse, function.decorator_list)
+    if "property" in decorators or function.name in SHARED_PROPERTIES:
         return ""
     for argument in ast.walk(arguments):
         if isinstance(argument, ast.arg):
@@ -58,7 +61,7 @@ def signature(function: ast.FunctionDef) -> str:
     return "(" + re.sub(r"^self(, )?", "", ast.unparse(arguments)) + ")"
 
 
-def prose(node: ast.ClassDef | ast.FunctionDef) -> str:
+def prose(node: ast.Module | ast.ClassDef | ast.FunctionDef) -> str:
     """Turn a docstring's Args, Attributes and Returns into Markdown."""
     text = re.sub(r"^(Args|Attributes):\n", "", ast.get_docstring(node) or "", flags=re.M)
     text = re.sub(
@@ -70,7 +73,8 @@ def prose(node: ast.ClassDef | ast.FunctionDef) -> str:
 
 def entries(path: str, name: str) -> Iterator[str]:
     tree = ast.parse((PACKAGE / path).read_text("utf-8"))
-    node = next(n for n in tree.body if getattr(n, "name", None) == name.lstrip("*"))
+    named = (n for n in tree.body if getattr(n, "name", None) == name.lstrip("*"))
+    node = tree if name == "*" else next(named)
     if isinstance(node, ast.FunctionDef):
         yield f"### `{name}{signature(node)}`\n\n{prose(node)}"
         return

@@ -46,9 +46,7 @@ def main(folder: Path) -> None:
         )
         print(f"{name}: leave-one-out RRMS {error:.2g}; the cheap solver's is {cheap_error:.2g}")
 
-    # Averaging over the hyperparameters keeps the intervals from being too narrow.
-    posterior = model.averaged_posterior()
-    mean, variance = posterior.predict_y(BOUNDS.mean(axis=1)[None])
+    mean, variance = model.predict_y(BOUNDS.mean(axis=1)[None])
     for name, value, sd in zip(OUTPUTS, mean[0], np.sqrt(variance[0]), strict=True):
         print(f"{name} at the centre of the box: {value:.4g} ± {1.96 * sd:.2g}")
 
@@ -58,7 +56,7 @@ def main(folder: Path) -> None:
     for p, (left, right) in enumerate(axes):
         plot_leave_one_out(model, output=p, all_levels=True, ax=left).set_title(OUTPUTS[p])
         for level in (0, 1):
-            plot_slice(posterior, X_high[0], 0, output=p, fidelity=level, nearest=0, ax=right)
+            plot_slice(model, X_high[0], 0, output=p, fidelity=level, nearest=0, ax=right)
         right.set(title="Slice through the first accurate run", xlabel=INPUTS[0], ylabel=OUTPUTS[p])
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / PICTURE, dpi=130)

@@ -1,4 +1,4 @@
-"""The methods, beside the predictions, that a co-kriging model and a `PerOutput` have in common."""
+"""More methods and attributes of every model."""
 
 import functools
 from typing import Any
