@@ -45,6 +45,8 @@ class LevelReport:
         link: "none", "factor", "varying" or "nonlinear"; None at level 0.
         link_probability: of that link among those weighed; None if none were.
         discounted_rows: those left out as wrong. Rows count from 0, as in `model.level_data`.
+        neighbours: how many rows near each query the level uses beside its base points.
+        held_out_errors: the RRMS of held-out rows without and with neighbours, if they were tried.
     """
 
     level: int
@@ -63,6 +65,8 @@ class LevelReport:
     link: str | None = None
     link_probability: float | None = None
     discounted_rows: tuple[int, ...] = ()
+    neighbours: int = 0
+    held_out_errors: tuple[float, float] | None = None
 
     def _discount_notice(self) -> str:
         first, *more = self.discounted_rows
@@ -87,6 +91,13 @@ class LevelReport:
             sentences.append(
                 f"{self.base_points} base points leave {100 * self.unexplained_variance:.2g}% of "
                 "the variance unexplained"
+            )
+        if self.held_out_errors is not None:
+            errors = "from {:.2g} to {:.2g}".format(*self.held_out_errors)
+            sentences.append(
+                f"{self.neighbours} neighbours take the RRMS of held-out rows {errors}"
+                if self.neighbours
+                else f"neighbours are off, with no clear gain in held-out RRMS ({errors})"
             )
         if self.suspect_row is not None and not self.discounted_rows:
             sentences.append(

@@ -11,12 +11,12 @@ from tqdm import tqdm
 from .._data.dataset import LevelData
 from .._posteriors.approximation import Approximation
 from .._posteriors.chain import Chain
-from .._posteriors.conditioning import Plan, advance
+from .._posteriors.conditioning import Plan
 from .._prior import roles
 from .._prior.forms import KernelForm
 from .._prior.level import Level, settled
 from .._prior.priors import Sizes
-from . import search, wrong_rows
+from . import neighbours, search, wrong_rows
 from .base_points import fit_to_base_points
 from .candidates import Candidate, ranked, weighed
 from .gaps import gap_polynomials
@@ -72,6 +72,7 @@ class Outcome(NamedTuple):
         weighed: the forms that were weighed, heaviest first; empty if there was no search.
         base_points: [M, D], if the level has any.
         discounted: the rows that were left out as wrong.
+        neighbours: what held-out rows made of them, if they were tried.
     """
 
     loss: Likelihood
@@ -82,6 +83,7 @@ class Outcome(NamedTuple):
     base_points: np.ndarray | None
     discounted: np.ndarray
     suspect_row: int | None
+    neighbours: neighbours.Choice | None
 
 
 @dataclass
@@ -148,14 +150,18 @@ class StagedFit:
             level.kernel.gaps.assign(gap_polynomials(level.kernel, data[rows].X, space.sizes))
         self._refresh(t)
         self._show(f"level {t}, all rows")
-        for step in self.plan.level_steps(t, base):
-            self.chain = advance(self.chain, step, prune=True)
+        steps, spans = self.plan.level_steps(t, base), space.sizes.spans
+        self.chain, near = neighbours.conditioned(
+            self.chain, steps, approximation, spans, self.search, self.rng
+        )
         self.bar.update()
         seconds, suspect = (
             time.perf_counter() - started,
             None if suspect is None else int(rows[suspect]),
         )
-        return Outcome(loss, z, candidates * weigh, best.converged, seconds, base, wrong, suspect)
+        return Outcome(
+            loss, z, candidates * weigh, best.converged, seconds, base, wrong, suspect, near
+        )
 
     def _stages(
         self, space: Space, t: int, order: np.ndarray, far: np.ndarray, weigh: bool

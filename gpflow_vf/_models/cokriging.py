@@ -125,7 +125,7 @@ class NystromCoKriging(CoKriging):
     """Co-kriging for large samples: a level with more rows than base points is seen through them.
 
     Rows are streamed in chunks, so memory grows with the square of the base points only, and a
-    memory-mapped array is never copied.
+    memory-mapped array is never copied. A level that uses neighbours also holds its rows once.
 
     Args:
         data: as for `CoKrigingGPR`.
@@ -133,6 +133,9 @@ class NystromCoKriging(CoKriging):
         base_points: "pivoted" (Cholesky pivots, which `fit` moves to where the errors are),
             "covariance" (the paper's sampling by self-covariance), inputs [M, D], or a list with
             such inputs or None for each level.
+        num_neighbours: how many rows near each query an approximated level also uses, for what
+            its base points miss. With "auto", `fit` takes 100 if they clearly predict held-out
+            rows better, and otherwise none. 0 is the paper's method alone.
         method: "layered" keeps small levels exact and accounts for the variance that the base
             points miss; "joint" is the paper's Theorem 1.
         chunk_size: rows read at a time.
@@ -147,6 +150,7 @@ class NystromCoKriging(CoKriging):
         num_base_points: int = 1000,
         *,
         base_points: BasePoints = "pivoted",
+        num_neighbours: int | str = "auto",
         method: str = "layered",
         chunk_size: int | None = None,
         executor: Executor | None = None,
@@ -164,7 +168,11 @@ class NystromCoKriging(CoKriging):
         tables = checked_tables(data, known_noise)
         choices = LevelChoices(kernels, mean_functions, rho, noise_variances, link, priors)
         nystrom = Nystrom(
-            count=num_base_points, points=base_points, method=method, chunk_size=chunk_size
+            count=num_base_points,
+            points=base_points,
+            neighbours=num_neighbours,
+            method=method,
+            chunk_size=chunk_size,
         )
         _construct(self, tables, choices, normalize, Options(noise, backend), nystrom, executor)
 
@@ -179,6 +187,7 @@ class BlackboxCoKriging(CoKriging):
         nest: also run it at the upper levels' inputs, and add those rows to level 0.
         num_base_points: if given, large levels are approximated as in `NystromCoKriging`.
         base_points: as for `NystromCoKriging`.
+        num_neighbours: as for `NystromCoKriging`.
         chunk_size: as for `NystromCoKriging`.
         executor: a `concurrent.futures.Executor`; each batch is split among its workers.
 
@@ -193,6 +202,7 @@ class BlackboxCoKriging(CoKriging):
         nest: bool = True,
         num_base_points: int | None = None,
         base_points: BasePoints = "pivoted",
+        num_neighbours: int | str = "auto",
         chunk_size: int | None = None,
         executor: Executor | None = None,
         kernels: Kernels = None,
@@ -215,6 +225,13 @@ class BlackboxCoKriging(CoKriging):
         nystrom = None
         if num_base_points is not None or not isinstance(base_points, str):
             count = 1 if num_base_points is None else num_base_points  # given points set their own
-            nystrom = Nystrom(count=count, points=base_points, chunk_size=chunk_size)
+            nystrom = Nystrom(
+                count=count, points=base_points, neighbours=num_neighbours, chunk_size=chunk_size
+            )
+        elif num_neighbours not in ("auto", 0):
+            raise ValueError(
+                "num_neighbours adds to base points, but every level is exact. Give "
+                "num_base_points too, or leave num_neighbours out."
+            )
         options = Options(noise, backend, nest=checks.flag("nest", nest))
         _construct(self, tables, choices, normalize, options, nystrom, executor, blackbox)

@@ -31,6 +31,7 @@ from .._posteriors.chain import Chain
 from .._posteriors.conditioning import Plan
 from .._posteriors.ensemble import Ensemble
 from .._posteriors.leave_one_out import has_closed_form, left_out
+from .._posteriors.neighbours import Tuning
 from .._posteriors.predictors import Single, in_users_units
 from .._prior import units
 from .._prior.construction import data_sizes
@@ -94,6 +95,7 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
         self._draws = Draws.none(levels)
         self._discounted = [_row_numbers(np.zeros(0)) for _ in levels]
         self._base_points: list[Any] = [None] * (1 if options.joint else len(levels))
+        self._tunings = tf.Variable(options.tunings(dataset), trainable=False)
         if options.approximation is not None:
             self._state.start = self._process()
             for i, shape in enumerate(options.base_shapes(dataset)):  # zeros, until `fit` chooses
@@ -334,7 +336,8 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
     # The state that `fit` sets beside the parameters. It is in variables, for checkpoints.
 
     def _settings(self) -> list[tf.Variable]:
-        own = [self._revision, *self._base_points, *self._discounted, *self._draws.variables]
+        own = [self._revision, self._tunings, *self._base_points, *self._discounted]
+        own += self._draws.variables
         return own + [variable for level in self.levels for variable in state_of(level)]
 
     def _require_live(self, action: str) -> None:
@@ -349,6 +352,12 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
     def _discount(self, rows: Sequence[np.ndarray]) -> None:
         if not all(map(np.array_equal, rows, self._discounted_rows())):
             self._discounted = list(map(_row_numbers, rows))
+            self._revision.assign_add(1.0)
+
+    def _tune(self, chosen: Sequence[Tuning | None]) -> None:
+        tunings = self._state.options.tunings(self._state.dataset, chosen)
+        if not np.array_equal(tunings, self._tunings):
+            self._tunings.assign(tunings)
             self._revision.assign_add(1.0)
 
     def _set_base_points(self, i: int, Z: np.ndarray | None) -> None:
@@ -371,6 +380,8 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
         state = self._state
         plan, bases = state.options.plan(state.dataset, self.executor), list(self._base_points)
         with tf.init_scope():
+            if plan.most_neighbours:
+                plan = replace(plan, tunings=tuple(map(Tuning.of, self._tunings.numpy())))
             for t, rows in enumerate(self._discounted_rows()):
                 plan = plan.without(t, rows)
             unset = [i for i, Z in enumerate(bases) if Z is not None and not Z.numpy().any()]
@@ -400,7 +411,8 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
 
     def _key(self) -> Any:
         """Return something that changes whenever a parameter, kernel or setting does."""
-        leaves, structure = flatten((self.levels, self._base_points, self._discounted, self._draws))
+        settings = (self._base_points, self._discounted, self._draws, self._tunings)
+        leaves, structure = flatten((self.levels, settings))
         return structure, [
             getattr(leaf, "unconstrained_variable", leaf).numpy().tobytes() for leaf in leaves
         ]
@@ -433,7 +445,7 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
         if not general and not isinstance(self._revision, tf.Variable):  # frozen: nothing changes
             with tf.init_scope():
                 return self._cached()
-        steps, general = self._plan().steps(), general or not tf.executing_eagerly()
+        steps, general = self._plan().steps(general), general or not tf.executing_eagerly()
         chain = conditioning.condition(self._process(general), steps, prune=False)
         return self._with_draws(chain, general, prune=False)
 
@@ -453,6 +465,8 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
                 "factor for all levels. Use method='layered'."
             )
         t, plan, rng = self.num_levels - 1, self._plan(), np.random.default_rng(seed)
+        if plan.steps()[-1].tuning is not None:  # the neighbours' error is measured, not drawn
+            return self._predictor(general)
         searched = self._averages(plan) and not too_few(self.levels[t], plan.dataset.levels[t])
         space = space_of(self.levels, self._sizes(), t, keep_form=not searched)
         index = np.intersect1d(plan.used[t], plan.dataset.levels[t].informative)

@@ -1,6 +1,7 @@
 """The choices that a model was built with, and the split of its rows into blocks that follows."""
 
 import contextlib
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from .._data import checks
 from .._data.dataset import Dataset
 from .._posteriors.approximation import Approximation
 from .._posteriors.conditioning import Plan
+from .._posteriors.neighbours import Tuning
 
 # The covariance, its factor, the gradient in it and the kernel's intermediates.
 _MATRICES_HELD = 5
@@ -52,6 +54,17 @@ class Options:
             )
         return not data.stochastic
 
+    @property
+    def most_neighbours(self) -> int:
+        """How many neighbours a level has, if it has any."""
+        return self.approximation.most_neighbours if self.approximation else 0
+
+    def tunings(self, dataset: Dataset, chosen: Sequence[Tuning | None] = ()) -> np.ndarray:
+        """Return a `Tuning.vector` per level: the `chosen` one, or else that of a new model."""
+        D, count = dataset.columns.input_dim, len(dataset.levels)
+        new = self.approximation.untuned(D) if self.approximation else Tuning(np.ones(D), 0)
+        return np.array([(tuning or new).vector() for tuning in chosen or [None] * count])
+
     def base_shapes(self, dataset: Dataset) -> list[tuple[int, int] | None]:
         """Return the shape of each of a plan's `bases`, or None for an exact level."""
         approximation, D = self.approximation, dataset.columns.input_dim
@@ -83,7 +96,15 @@ class Options:
         _require_memory(sum(sizes), approximation is not None)
         approximated = tuple(size < len(rows) for size, rows in zip(sizes, used, strict=True))
         chunk_size = approximation.chunk_size if approximation else 0
-        return Plan(dataset, used, approximated, chunk_size, executor, self.joint)
+        return Plan(
+            dataset,
+            used,
+            approximated,
+            chunk_size,
+            executor,
+            self.joint,
+            most_neighbours=self.most_neighbours,
+        )
 
 
 def machine_memory() -> int:

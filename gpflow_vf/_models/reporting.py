@@ -76,6 +76,7 @@ def _level_report(
         return float(weights(outcome.weighed) @ same)
 
     discounted = tuple(outcome.discounted.tolist())
+    near, sd = outcome.neighbours, np.sqrt(outcome.loss.space.sizes.variance)
     return LevelReport(
         level=t,
         rows=len(data),
@@ -93,6 +94,8 @@ def _level_report(
         link=link if t else None,
         link_probability=chance("link", outcome.loss.space.open_link),
         discounted_rows=discounted,
+        neighbours=near.tuning.count if near else 0,
+        held_out_errors=near and near.errors and (near.errors[0] / sd, near.errors[1] / sd),
     )
 
 

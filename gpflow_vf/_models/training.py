@@ -46,6 +46,7 @@ def train(
         )
         outcomes = [run.fit_level(t) for t in range(len(levels))]
         model._discount([outcome.discounted for outcome in outcomes])
+        model._tune([outcome.neighbours and outcome.neighbours.tuning for outcome in outcomes])
         if options.approximation is not None and options.joint:
             model._set_base_points(
                 0, options.approximation.choose(run.chain.process, run.plan, 0, rng)

@@ -12,9 +12,12 @@ from .._data.dataset import Dataset
 from .._prior.process import Process
 from . import base_points as selection
 from .conditioning import Plan
+from .neighbours import Tuning
 
 _NUMBERS_PER_CHUNK = 2**21
 _CHUNK_LIMITS = (1024, 4096)
+# Enough to fix a cubic in six inputs (84 terms), at about the cost of a variance from base points.
+_AUTOMATIC_NEIGHBOURS = 100
 
 
 # A strategy's name, inputs [M, D], or such inputs or None for each level.
@@ -28,6 +31,7 @@ class Nystrom:
     count: int
     points: BasePoints
     chunk_size: int | None
+    neighbours: int | str
     method: str = "layered"
 
 
@@ -39,6 +43,7 @@ class Approximation:
         count: base points per level, or in all for the joint method.
         strategy: how they are chosen, or "given".
         given: per level, the given base points [M, D] in scaled units, or None.
+        neighbours: how many rows near a query each such level also uses, or "auto".
     """
 
     count: int
@@ -46,6 +51,7 @@ class Approximation:
     method: str
     chunk_size: int
     given: tuple[np.ndarray | None, ...] = ()
+    neighbours: int | str = 0
 
     @staticmethod
     def checked(dataset: Dataset, asked: Nystrom) -> "Approximation":
@@ -60,9 +66,18 @@ class Approximation:
             count = max(len(Z) for Z in given if Z is not None)
         if chunk_size is None:
             chunk_size = int(np.clip(_NUMBERS_PER_CHUNK // count, *_CHUNK_LIMITS))
-        return Approximation(
-            count, strategy, method, checks.positive_integer("chunk_size", chunk_size), given
-        )
+        chunk_size = checks.positive_integer("chunk_size", chunk_size)
+        neighbours = _checked_neighbours(asked.neighbours, method)
+        return Approximation(count, strategy, method, chunk_size, given, neighbours)
+
+    @property
+    def most_neighbours(self) -> int:
+        """How many neighbours a level has, if it has any."""
+        return _AUTOMATIC_NEIGHBOURS if self.neighbours == "auto" else int(self.neighbours)
+
+    def untuned(self, inputs: int) -> Tuning:
+        """Return the tuning of a level that `fit` has given none."""
+        return Tuning(np.ones(inputs), 0 if self.neighbours == "auto" else self.neighbours)
 
     def count_at(self, t: int) -> int | None:
         """Return the number of base points of level t, or None if it is always exact."""
@@ -96,6 +111,23 @@ class Approximation:
             )
         levels = [plan.stream(t, rows) for t, rows in enumerate(plan.used)]
         return selection.choose(self.strategy, process, levels, self.count, rng)
+
+
+def _checked_neighbours(value: Any, method: str) -> int | str:
+    if isinstance(value, str) and value == "auto":
+        return 0 if method == "joint" else value
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not whole or value < 0 or value == 1:
+        raise ValueError(
+            "num_neighbours must be 'auto', 0 for none, or a whole number of at least 2, as one "
+            f"row has no variance; got {value!r}."
+        )
+    if value and method == "joint":
+        raise ValueError(
+            "method='joint' is Theorem 1, which has no neighbours. Use method='layered', or leave "
+            "num_neighbours out."
+        )
+    return int(value)
 
 
 def _given_points(dataset: Dataset, points: Any, method: str) -> Any:

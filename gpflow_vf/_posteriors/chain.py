@@ -14,6 +14,7 @@ from .._numerics.linalg import whiten
 from .._prior import matrices
 from .._prior.level import sees_lower
 from .._prior.process import Points, Process
+from .refined import located, neighbours_of, noise_at, with_neighbours
 
 # Features [F, N] of N points under each block; None where a block says nothing about them.
 Features = list[tf.Tensor | None]
@@ -100,10 +101,10 @@ class Chain:
     def first(self, count: int) -> "Chain":
         """Return the chain as it was after that many blocks."""
         blocks = self.blocks[:count]
-        observed = {
-            t: rows for t, rows in self.observed.items() if blocks and t <= blocks[-1].level
-        }
-        return Chain(self.process, blocks, self.history[:count], observed)
+        top = blocks[-1].level if blocks else -1
+        observed = {t: rows for t, rows in self.observed.items() if t <= top}
+        near = {t: rows for t, rows in neighbours_of(self.process).items() if t <= top}
+        return Chain(with_neighbours(self.process, near), blocks, self.history[:count], observed)
 
     def below(self, t: int) -> "Chain":
         """Return the chain of the levels below t."""
@@ -180,10 +181,9 @@ class Chain:
         ]
         return tf.add_n([self.process.slope(points, alpha, X, u, t) for points, alpha in own])
 
-    def observation_noise(self, t: int) -> tf.Tensor:
-        """Return the variance [] that an observation of level t has beyond the function's."""
-        level = self.process.levels[t]
-        return (1 - level.shared) * level.noise_variance
+    def observation_noise(self, at: Points, t: int) -> tf.Tensor:
+        """Return the variance, [] or [N], that a row of level t has beyond the function's."""
+        return (1 - self.process.levels[t].shared) * noise_at(self.process, at, t)
 
     def average(
         self, at: Points, terms: Iterable[int], spread: Spread, pair: Callable[[Any], Pair]
@@ -195,10 +195,11 @@ class Chain:
     def training_points(self, X: tf.Tensor, t: int) -> Points:
         """Return f_t at the inputs of training rows, with all that is known below it filled in."""
         if t == 0:
-            return self.process.points(X, 0)
+            return located(self.process, self.process.points(X, 0), [0])
         below, level = self.pinned_points(X, t - 1), self.process.levels[t]
         u = self.below(t).mean(below) if sees_lower(level) else None
-        return self.process.lift(Points(X, {}, u) if level.nonlinear else below, t, u)
+        points = self.process.lift(Points(X, {}, u) if level.nonlinear else below, t, u)
+        return located(self.process, points, [t])
 
     def pinned_points(self, X: tf.Tensor, t: int) -> Points:
         """Return f_t at X, as a plain number where a row with shared noise has fixed it."""

@@ -14,8 +14,10 @@ from .._numerics.tracing import no_autograph, op_by_op
 from .._numerics.tree import flatten, unflatten
 from .._prior.level import forms_of, sees_lower
 from .._prior.process import Process
-from . import exact, nystrom
+from . import exact, nystrom, residuals
 from .chain import Block, Chain
+from .neighbours import Neighbours, Tuning
+from .refined import neighbours_of
 from .streaming import Basis, Stream, sums
 
 
@@ -23,12 +25,15 @@ from .streaming import Basis, Stream, sums
 class Step:
     """The rows of one block: one stream, or with Theorem 1 one per level.
 
-    `base` holds scaled base points, or None for an exact block.
+    `base` holds scaled base points, or None for an exact block. A step with a `tuning` also
+    gathers neighbours, with room for `count` a query.
     """
 
     streams: tuple[Stream, ...]
     base: Any = None
     joint: bool = False
+    tuning: Tuning | None = None
+    count: int = 0
 
     @property
     def level(self) -> int:
@@ -59,6 +64,8 @@ class Plan:
         approximated: per level, whether it goes through base points.
         bases: per level, its scaled base points or None; with `joint`, those of all levels.
         joint: whether all rows form Theorem 1's single block.
+        tunings: per level, how it uses its neighbours; empty if no level can.
+        most_neighbours: the count of a tuning that is on.
     """
 
     dataset: Dataset
@@ -68,6 +75,8 @@ class Plan:
     executor: Executor | None
     joint: bool
     bases: tuple[tf.Tensor | None, ...] = ()
+    tunings: tuple[Tuning, ...] = ()
+    most_neighbours: int = 0
 
     def without(self, t: int, rows: np.ndarray) -> "Plan":
         """Leave out some rows of level t."""
@@ -78,7 +87,7 @@ class Plan:
         """Return some rows of level t."""
         return Stream(self.dataset.levels[t], index, self.chunk_size, self.executor)
 
-    def level_steps(self, t: int, base: Any) -> list[Step]:
+    def level_steps(self, t: int, base: Any, general: bool = False) -> list[Step]:
         """Return the blocks of level t.
 
         Rows of a large level at the inputs of an exact level above stay exact: there are few of
@@ -89,19 +98,30 @@ class Plan:
             return [Step((self.stream(t, index),))]
         above = [levels[s].keys for s in range(t + 1, len(levels)) if not self.approximated[s]]
         nested = np.isin(levels[t].keys[index], np.concatenate([np.zeros(0, np.uint64), *above]))
-        parts = [(index[~nested], base), (index[nested], None)]
-        return [Step((self.stream(t, rows),), Z) for rows, Z in parts if len(rows)]
+        many, few = (Step((self.stream(t, index[rows]),)) for rows in (~nested, nested))
+        many = replace(many, base=base)
+        if self.tunings and (general or self.tunings[t].count):
+            many = replace(many, tuning=self.tunings[t], count=self.most_neighbours)
+        return [step for step in (many, few) if len(step.streams[0].index)]
 
-    def steps(self) -> list[Step]:
-        """Return the blocks of all levels."""
+    def steps(self, general: bool = False) -> list[Step]:
+        """Return the blocks of all levels. `general` ones keep room for neighbours that are off."""
         if self.joint:
             streams = tuple(self.stream(t, rows) for t, rows in enumerate(self.used))
             return [Step(streams, self.bases[0], joint=True)]
-        return [step for t, base in enumerate(self.bases) for step in self.level_steps(t, base)]
+        return [
+            step for t, base in enumerate(self.bases) for step in self.level_steps(t, base, general)
+        ]
 
 
-def advance(chain: Chain, step: Step, prune: bool, block: Block | None = None) -> Chain:
-    """Condition `chain` on one more step, whose block may be at hand already."""
+def advance(
+    chain: Chain,
+    step: Step,
+    prune: bool,
+    block: Block | None = None,
+    near: Neighbours | None = None,
+) -> Chain:
+    """Condition `chain` on one more step, whose block and neighbours may be at hand already."""
     t = step.level
     if step.base is None:
         rows = step.rows()
@@ -113,7 +133,11 @@ def advance(chain: Chain, step: Step, prune: bool, block: Block | None = None) -
     if block is None:
         basis = nystrom.level_basis(chain, base, t)
         block = nystrom.layered_block(basis, step.streams[0], sums(basis, step.streams[0]))
-    return chain.extended(block)
+    chain = chain.extended(block)
+    if step.tuning is None:
+        return chain
+    near = near or residuals.gathered(chain, step.streams[0], step.tuning, step.count)
+    return residuals.refined(chain, near)
 
 
 def condition(process: Process, steps: Sequence[Step], prune: bool) -> Chain:
@@ -129,7 +153,7 @@ def recondition(old: Chain, old_steps: Sequence[Step], steps: Sequence[Step]) ->
 
     Blocks below the new rows are kept, theirs is extended, and those above are conditioned anew.
     """
-    chain = Chain(old.process)
+    chain = old.first(0)
     earlier = list(zip(old_steps, old.blocks, strict=True))
     for i, step in enumerate(steps):
         added = step.beyond(earlier[i][0]) if i < len(earlier) else None
@@ -138,7 +162,8 @@ def recondition(old: Chain, old_steps: Sequence[Step], steps: Sequence[Step]) ->
             earlier = []
             if block is not None and added is not None:
                 block = _extended(chain, block, step, added)
-        chain = advance(chain, step, True, block)
+        near = neighbours_of(old.process).get(step.level) if earlier else None
+        chain = advance(chain, step, True, block, near)
     return chain
 
 

@@ -108,10 +108,10 @@ class Ensemble:
         """Return the chain of the levels below t."""
         return self.base.below(t)
 
-    def observation_noise(self, t: int) -> tf.Tensor:
+    def observation_noise(self, at: Points, t: int) -> tf.Tensor:
         """Return the members' mean variance [] of an observation of level t about the function."""
         if t < len(self.process.levels) - 1:
-            return self.base.observation_noise(t)
+            return self.base.observation_noise(at, t)
         return self.template(tf.linalg.matvec(self.values, self.weights, True)).noise_variance
 
     def log_densities(self) -> tf.Tensor:

@@ -10,6 +10,7 @@ from .._numerics import linalg
 from .._numerics.density import log_density
 from .._prior.process import Points
 from .chain import Block, Chain, Features
+from .refined import noise_at
 
 
 def _points(chain: Chain, rows: Rows, t: int, prune: bool) -> Points:
@@ -23,7 +24,7 @@ def _own_covariance(
     """Return the covariance [N, N] of rows of level t without their noise, and that noise [N]."""
     # Inputs are distinct wherever noise is shared, so a level's own noise is diagonal either way.
     K = chain.covariance(replace(a, nuggets=t), F)
-    return K, chain.process.levels[t].noise_variance + rows.noise
+    return K, noise_at(chain.process, a, t) + rows.noise
 
 
 def exact_block(chain: Chain, rows: Rows, t: int, prune: bool) -> Block:

@@ -12,9 +12,14 @@ from .._numerics.linalg import round_off, whiten
 from .._prior.process import Process
 from .chain import Chain
 from .conditioning import Plan, Step, condition, recondition
-from .moments import Conditioned, linearised, link_inputs, moments
+from .moments import Conditioned, linearised, link_inputs, observed
 from .nystrom import NystromBlock
+from .refined import neighbours_of
+from .residuals import gathered, refined, sites_of, without_rows
 from .streaming import Basis, Stream, row_terms
+
+# A level with neighbours loses this share of its rows at a time from the base points' sums.
+_FOLDS = 10
 
 
 def from_exact_block(
@@ -27,11 +32,10 @@ def from_exact_block(
     block = chain.blocks[-1]
     inverse = whiten(block.L, tf.eye(len(rows.X), dtype=tf.float64))
     precision, alpha = tf.reduce_sum(inverse**2, axis=0), chain.alphas[-1]
-    low = chain.process.points(rows.X, 0)
-    F = None if y_low is None else chain.features(low)
-    if F is not None and F[-1] is not None:
+    low = None if y_low is None else chain.training_points(rows.X, 0)
+    if low is not None and (F := chain.features(low))[-1] is not None:
         # The low value is one more row, so the inverse changes by rank one, for each row its own.
-        variance = chain.between(low, F, low, F, full=False) + chain.observation_noise(0)
+        variance = chain.between(low, F, low, F, full=False) + chain.observation_noise(low, 0)
         usable = variance > round_off(1) * chain.process.variance(low)
         usable &= tf.reduce_all(tf.math.is_finite(y_low), axis=1)
         u = tf.reduce_sum(inverse * F[-1], axis=0)
@@ -58,6 +62,38 @@ def from_nystrom_block(chain: Chain, stream: Stream) -> tuple[tf.Tensor, tf.Tens
         means.append(rows.Y - error / (1 - leverage)[:, None])
         variances.append(1 / (weight * (1 - leverage)))
     return tf.concat(means, 0), tf.concat(variances, 0)
+
+
+def from_neighbours(
+    chain: Chain, step: Step, y_low: tf.Tensor | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean [N, P] and variance [N] from the neighbours at other inputs.
+
+    Their residuals must not know the row either, so the base points go without its whole fold.
+    """
+    (stream,), t = step.streams, step.level
+    assert step.tuning is not None
+    near, rows = neighbours_of(chain.process)[t], stream.data[stream.index]
+    site = sites_of(stream, step.tuning.metric, near.count)[1]
+    mean, variance = np.empty_like(rows.Y), np.empty(len(site))
+    for fold in np.unique(site % _FOLDS):
+        out = site % _FOLDS == fold
+        blind = without_rows(chain, stream, out)
+        others = gathered(blind, stream, step.tuning, near.count, (near.sites, site))
+        blind = refined(blind, replace(others, skip=1))
+        for part in slices(out.sum(), stream.chunk_size):
+            here = np.flatnonzero(out)[part]
+            mean[here], variance[here] = _predicted(blind, rows, t, y_low, here)
+    return mean, variance
+
+
+def _predicted(
+    chain: Chain, rows: Rows, t: int, y_low: tf.Tensor | None, index: np.ndarray
+) -> tuple[tf.Tensor, np.ndarray]:
+    """Return the mean [N, P] and variance [N] of the rows `index`, which `chain` has not seen."""
+    y = None if y_low is None else tf.gather(y_low, index)
+    mean, spread, noise = observed(chain, tf.constant(rows.X[index]), t, y, "diagonal")
+    return mean, np.maximum(tf.squeeze(spread, 0), 0.0) + np.asarray(noise) + rows.noise[index]
 
 
 def in_closed_form(chain: Chain, steps: Sequence[Step]) -> tuple[tf.Tensor, tf.Tensor]:
@@ -118,12 +154,9 @@ def by_input(process: Process, plan: Plan, y_low: tf.Tensor | None) -> tuple[tf.
     for key in np.unique(top.keys):
         chain = recondition(base, first, steps([own != key for own in keys]))
         here = np.flatnonzero(top.keys == key)
-        y = None if y_low is None else tf.gather(y_low, here)
-        mean[here], spread = moments(chain, tf.constant(rows.X[here]), top.level, y, "diagonal")
-        variance[here] = tf.squeeze(spread, 0)
-    noise = float(process.levels[-1].noise_variance) + rows.noise
+        mean[here], variance[here] = _predicted(chain, rows, top.level, y_low, here)
     kept = plan.used[-1]
-    return tf.constant(mean[kept]), (np.maximum(variance, 0.0) + noise)[kept]
+    return tf.constant(mean[kept]), variance[kept]
 
 
 def has_closed_form(plan: Plan) -> bool:
@@ -143,9 +176,11 @@ def _of_chain(
         linear = roughly or not any(level.nonlinear for level in levels)
         if has_closed_form(plan) and linear and y_low is None:
             return in_closed_form(chain, steps)
-        return by_input(chain.process, plan, y_low)
+        return by_input(chain.first(0).process, plan, y_low)
     if has_closed_form(plan):
         return from_exact_block(chain, steps[-1].rows(), y_kept)
+    if steps[-1].tuning is not None:
+        return from_neighbours(chain, steps[-1], y_kept)
     return from_nystrom_block(chain, steps[-1].streams[-1])
 
 
@@ -168,11 +203,9 @@ def left_out(
         mean, variance = np.empty_like(rows.Y), np.empty(len(top))
         mean[kept], variance[kept] = _of_chain(member, plan, y_low, all_levels, roughly)
         if len(discounted):  # those are left out already
-            y = None if y_low is None else tf.gather(y_low, discounted)
-            X = tf.constant(rows.X[discounted])
-            mean[discounted], spread = moments(member, X, top.level, y, "diagonal")
-            noise = float(member.observation_noise(top.level)) + rows.noise[discounted]
-            variance[discounted] = np.maximum(tf.squeeze(spread, 0), 0.0) + noise
+            mean[discounted], variance[discounted] = _predicted(
+                member, rows, top.level, y_low, discounted
+            )
         shares.append(share)
         means.append(mean)
         variances.append(variance[:, None])

@@ -11,6 +11,7 @@ from .._prior.level import sees_lower
 from .._prior.process import Points, Process
 from .chain import Chain, Features, Pair, Spread
 from .ensemble import Ensemble
+from .refined import Carried, located, neighbours_of, noise_at
 
 Conditioned = Chain | Ensemble
 # The mean [N, P], and nothing, variances [P, N] or covariances [P, N, N]. Where all columns have
@@ -36,17 +37,30 @@ class Gaussian(Protocol):
     def slope(self, X: tf.Tensor, u: tf.Tensor, t: int) -> tf.Tensor: ...
 
 
-def link_inputs(gp: Conditioned, X: tf.Tensor, t: int, y_low: tf.Tensor | None = None) -> Points:
-    """Return the inputs X with, for each level up to t that sees it, the mean of the one below."""
-    seeing = [j for j in range(1, t + 1) if sees_lower(gp.process.levels[j])]
-    return Points(
-        X, {}, lower={j: moments(gp.below(j), X, j - 1, y_low, "none")[0] for j in seeing}
-    )
+def link_inputs(
+    gp: Conditioned,
+    X: tf.Tensor,
+    t: int,
+    y_low: tf.Tensor | None = None,
+    carried: Carried | None = None,
+) -> Points:
+    """Return the inputs X with, for each level up to t that sees it, the mean of the one below.
+
+    They also carry what the levels' neighbours say. What is `carried` already is kept.
+    """
+    at = Points(X, {}, lower=carried or {})
+    for j in range(t + 1):
+        if j not in at.lower and j and sees_lower(gp.process.levels[j]):
+            u = moments(gp.below(j), X, j - 1, y_low, "none", at.lower)[0]
+            at = replace(at, lower={**at.lower, j: u})
+        if j or y_low is None:  # a blackbox often makes those of level 0 needless
+            at = located(gp.process, at, [j])
+    return at
 
 
 def linearised(gp: Gaussian, at: Points, t: int) -> Points:
     """Return f_t with each link's slope added to its rho: the form that has its covariances."""
-    points = gp.process.points(at.X, 0)
+    points = gp.process.points(at.X, 0, at.lower)
     for j in range(1, t + 1):
         u = at.lower.get(j)
         points = gp.process.lift(points, j, u, None if u is None else gp.slope(at.X, u, j))
@@ -61,9 +75,9 @@ def _last_row(gp: Gaussian, target: Points, spread: Spread, y: tf.Tensor) -> Mom
     the large, known part never enters a difference. Rows where y is NaN get the plain prediction.
     """
     level = gp.process.levels[0]
-    low, c = gp.process.points(target.X, 0), target.weight(0)
+    low, c = gp.process.points(target.X, 0, target.lower), target.weight(0)
     rest = replace(target, weights={**target.weights, 0: tf.zeros_like(c)})
-    noise = (1 - level.shared) * level.noise_variance
+    noise = (1 - level.shared) * noise_at(gp.process, low, 0)
     F_low, F_rest = gp.features(low), gp.features(rest)
 
     def covariances(full: bool) -> list[tf.Tensor]:
@@ -103,7 +117,7 @@ def _gaussian(
 
     def pair(member: Gaussian) -> Pair:
         target = member.process.points(at.X, t, at.lower)
-        bends = bool(at.lower) and not start and spread != "none"
+        bends = any(j > 0 for j in at.lower) and not start and spread != "none"
         varying = linearised(member, at, t) if bends else target
         if y is not None and not known:
             mean, covariance = _last_row(member, varying, needs, y)
@@ -119,7 +133,9 @@ def _gaussian(
     start = gp.process.run_start(t)
     # The last row needs variances even for a mean.
     needs: Spread = "diagonal" if spread == "none" and y is not None and not known else spread
-    mean, _, covariance = gp.average(at, range(max(start, known), t + 1), needs, pair)
+    terms = range(max(start, known), t + 1)
+    at = located(gp.process, at, terms)
+    mean, _, covariance = gp.average(at, terms, needs, pair)
     return mean, None if spread == "none" else covariance
 
 
@@ -137,20 +153,27 @@ def _linear(gp: Conditioned, at: Points, t: int, spread: Spread, y: tf.Tensor | 
 
 
 def moments(
-    gp: Conditioned, X: tf.Tensor, t: int, y_low: tf.Tensor | None, spread: Spread
+    gp: Conditioned,
+    X: tf.Tensor,
+    t: int,
+    y_low: tf.Tensor | None,
+    spread: Spread,
+    carried: Carried | None = None,
 ) -> Moments:
     """Return the mean and the spread of f_t at X, given `y_low` [N, P] there if not None."""
     process = gp.process
     start = process.run_start(t)
     if start == 0:
-        return _linear(gp, link_inputs(gp, X, t, y_low), t, spread, y_low)
+        return _linear(gp, link_inputs(gp, X, t, y_low, carried), t, spread, y_low)
 
     # link="nonlinear", which has one output: integrate over the value that enters it.
     def given(X: tf.Tensor, value: tf.Tensor, spread: Spread) -> Moments:
         return _gaussian(gp, Points(X, {}, lower={start: value}), t, spread, None)
 
     full, below = spread == "full", gp.below(start)
-    lower, lower_spread = moments(below, X, start - 1, y_low, "full" if full else "diagonal")
+    lower, lower_spread = moments(
+        below, X, start - 1, y_low, "full" if full else "diagonal", carried
+    )
     lower_spread = tf.squeeze(lower_spread, 0)
     # Where the value is known, the nodes must still differ: the link's slope is taken from them.
     prior = process.points(X, start - 1, dict.fromkeys(range(1, start), lower))
@@ -173,6 +196,16 @@ def moments(
     diagonal = tf.linalg.diag_part(C)
     shrink = tf.sqrt(tf.clip_by_value(variance / tf.maximum(diagonal, _TINY), _TINY, 1.0))
     return mean, tf.linalg.set_diag(shrink[:, None] * C * shrink, variance)[None]
+
+
+def observed(
+    gp: Conditioned, X: tf.Tensor, t: int, y_low: tf.Tensor | None, spread: Spread
+) -> tuple[tf.Tensor, tf.Tensor | None, tf.Tensor]:
+    """Return the `moments`, and the noise variance, [] or [N], that an observation adds."""
+    at = Points(X, {})
+    if t in neighbours_of(gp.process):
+        at = located(gp.process, link_inputs(gp, X, t, y_low), [t])
+    return *moments(gp, X, t, y_low, spread, at.lower), gp.observation_noise(at, t)
 
 
 def level_covariance(gp: Conditioned, X: tf.Tensor, s: int, t: int) -> tf.Tensor:

@@ -12,7 +12,7 @@ from .._data.scaling import Scaling
 from .._numerics.linalg import round_off
 from .._numerics.tracing import Traced
 from .chain import Chain, Spread
-from .moments import Conditioned, level_covariance, moments
+from .moments import Conditioned, level_covariance, moments, observed
 
 _TEST_ROWS_PER_CHUNK = 2048
 
@@ -32,10 +32,10 @@ def _predict(
     """Go from the user's units to the model's, predict, and come back."""
     t, full = query.level, query.spread == "full"
     y_low = None if y_low is None else scaling.outputs(y_low, 0)
-    mean, spread = moments(gp, scaling.inputs(X), t, y_low, query.spread)
+    asked = (gp, scaling.inputs(X), t, y_low, query.spread)
+    mean, spread, noise = observed(*asked) if query.noisy else (*moments(*asked), 0.0)
     if spread is not None:
-        variance = tf.maximum(tf.linalg.diag_part(spread) if full else spread, 0.0)
-        variance += gp.observation_noise(t) if query.noisy else 0.0
+        variance = tf.maximum(tf.linalg.diag_part(spread) if full else spread, 0.0) + noise
         spread = tf.linalg.set_diag(spread, variance) if full else variance
     return in_users_units(scaling, t, mean, spread)
 

@@ -1,7 +1,7 @@
 """The pass over many rows that a Nystrom block needs, in O(m^2) memory."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -59,6 +59,10 @@ class Sums(NamedTuple):
         """Return the sums over both sets of rows."""
         return Sums(*(a + b for a, b in zip(self, other, strict=True)))
 
+    def minus(self, other: "Sums") -> "Sums":
+        """Return the sums without those of some of the rows."""
+        return Sums(*(a - b for a, b in zip(self, other, strict=True)))
+
     def weighted(self, weight: tf.Tensor) -> "Sums":
         """Multiply every row's weight by the same number."""
         scaled = (weight * part for part in (self.gram, self.moment, self.square))
@@ -91,14 +95,17 @@ def sums(basis: Basis, stream: Stream, extra: tf.Tensor | None = None) -> Sums:
     """Go through the rows once."""
     if not (linalg.values_only() and linalg.use_lapack(basis.chain.process.backend)):
         return _differentiable_sums(basis, stream, extra)
-    size = stream.chunk_size
-    task = functools.partial(_task_sums, basis, stream.data.level, extra, size)
-    shards = (
-        stream.data[stream.index[s]] for s in slices(len(stream.index), size * _CHUNKS_PER_TASK)
-    )
-    task_bytes = 16 * basis.L.shape[0] ** 2 + 8 * size * _CHUNKS_PER_TASK * basis.points.X.shape[1]
-    results = map_tasks(stream.executor, task, shards, _BYTES_IN_FLIGHT // task_bytes)
+    task = functools.partial(_task_sums, basis, stream.data.level, extra, stream.chunk_size)
+    results = over_shards(task, stream, basis.L.shape[0])
     return Sums(*(tf.constant(part, tf.float64) for part in functools.reduce(Sums.plus, results)))
+
+
+def over_shards(task: Callable[[Rows], Any], stream: Stream, base_points: int) -> Iterator[Any]:
+    """Yield `task` of a few chunks at a time, in order, from the stream's executor if any."""
+    size = stream.chunk_size * _CHUNKS_PER_TASK
+    shards = (stream.data[stream.index[s]] for s in slices(len(stream.index), size))
+    task_bytes = 16 * base_points**2 + 8 * size * len(stream.data.scaling.gain)
+    return map_tasks(stream.executor, task, shards, _BYTES_IN_FLIGHT // task_bytes)
 
 
 def _task_sums(basis: Basis, t: int, extra: tf.Tensor | None, size: int, shard: Rows) -> Sums:
@@ -123,7 +130,7 @@ def _differentiable_sums(basis: Basis, stream: Stream, extra: tf.Tensor | None) 
     """The same in TensorFlow. The gradient makes a second pass, so that no chunk is kept."""
     n = len(stream.index)
     size = min(stream.chunk_size, n)
-    read = _reader(stream, linalg.use_lapack(basis.chain.process.backend))
+    read = reader(stream, linalg.use_lapack(basis.chain.process.backend))
     leaves, structure = flatten((basis, extra))
 
     def chunk_sums(start: tf.Tensor, leaves: list[tf.Tensor]) -> list[tf.Tensor]:
@@ -170,7 +177,7 @@ def _differentiable_sums(basis: Basis, stream: Stream, extra: tf.Tensor | None) 
     return Sums(*total(*leaves), tf.constant(n, tf.float64))  # type: ignore[call-arg]
 
 
-def _reader(stream: Stream, on_host: bool) -> Callable[[tf.Tensor], Rows]:
+def reader(stream: Stream, on_host: bool) -> Callable[[tf.Tensor], Rows]:
     """Return a function from positions in the stream to rows."""
     sample = stream.data[stream.index[:1]]
     if not on_host or len(stream.index) * sum(part.nbytes for part in sample) <= _BYTES_IN_GRAPH:

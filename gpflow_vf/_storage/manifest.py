@@ -18,6 +18,7 @@ from .._models.options import Options
 from .._models.per_output import PerOutput, column_blackboxes
 from .._numerics.workers import Workers
 from .._posteriors.approximation import Approximation
+from .._posteriors.neighbours import Tuning
 from .._prior.draws import Draws
 from .._prior.level import Level
 from .objects import Decoder, Encoder, Fetch, Json, Store
@@ -28,6 +29,7 @@ _MODELS: dict[str, Any] = {
     "BlackboxCoKriging": BlackboxCoKriging,
 }
 _DRAWS = ("values", "weights", "fitted")
+_TUNING = ("count", "trend", "length", "nugget", "precision", "gain", "reach")
 
 
 def describe(model: CoKriging | PerOutput, store: Store) -> Json:
@@ -65,6 +67,7 @@ def describe(model: CoKriging | PerOutput, store: Store) -> Json:
             "strategy": approximation.strategy,
             "chunk_size": approximation.chunk_size,
             "given": _each(store, approximation.given),
+            "num_neighbours": approximation.neighbours,
         },
         "base_points": _each(store, model._plan().bases),
         "draws": {key: store(getattr(model._draws, key).numpy()) for key in _DRAWS},
@@ -72,6 +75,7 @@ def describe(model: CoKriging | PerOutput, store: Store) -> Json:
             {
                 **_describe_level(level, f"levels[{t}]", encoder),
                 "discounted_rows": model._discounted_rows()[t].tolist(),
+                "neighbours": _describe_tuning(Tuning.of(model._tunings[t].numpy())),
                 "rows": [_describe_rows(part, store) for part in dataset.levels[t].table.parts],
             }
             for t, level in enumerate(model.levels)
@@ -95,6 +99,11 @@ def _describe_level(level: Level, where: str, encoder: Encoder) -> Json:
         "link": "nonlinear" if level.nonlinear else "linear",
         "searched": list(level._searched),
     }
+
+
+def _describe_tuning(tuning: Tuning) -> Json | None:
+    numbers = {key: getattr(tuning, key) for key in _TUNING}
+    return {"metric": tuning.metric.tolist(), **numbers} if tuning.count else None
 
 
 def _describe_rows(rows: Rows, store: Store) -> Json:
@@ -131,6 +140,7 @@ def build(saved: Json, fetch: Fetch, function: Any, custom: Mapping[str, type]) 
         method=entry["method"],
         chunk_size=entry["chunk_size"],
         given=tuple(_each(fetch, entry["given"])),
+        neighbours=entry.get("num_neighbours", 0),
     )
     options = Options(saved["noise"], saved["backend"], approximation, saved["nest"])
     cls = _MODELS[saved["class"]]
@@ -140,6 +150,7 @@ def build(saved: Json, fetch: Fetch, function: Any, custom: Mapping[str, type]) 
         model._set_base_points(i, Z)
     # Format 1 has none of what a search leaves behind.
     model._discount([np.array(entry.get("discounted_rows", [])) for entry in saved["levels"]])
+    model._tune(_each(_tuning, [entry.get("neighbours") for entry in saved["levels"]]))
     if "draws" in saved:
         model._draws = Draws(*(fetch(saved["draws"][key]) for key in _DRAWS))
     return model
@@ -154,6 +165,10 @@ def _level(saved: Json, unit: float, decoder: Decoder) -> Level:
     level.common_lengthscales = decoder.decode(saved["hyperprior_parameters"])
     level.shared.assign(float(saved["noise"] == "shared"))
     return level
+
+
+def _tuning(saved: Json) -> Tuning:
+    return Tuning(np.array(saved["metric"]), **{key: saved[key] for key in _TUNING})
 
 
 def _rows(saved: Json, fetch: Fetch) -> Rows:
