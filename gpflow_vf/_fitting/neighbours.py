@@ -12,30 +12,33 @@ from scipy.stats import chi2, sem
 
 from .._data.checks import slices
 from .._numerics.linalg import EPS
+from .._numerics.tracing import Traced
 from .._posteriors import residuals
 from .._posteriors.approximation import Approximation
 from .._posteriors.chain import Chain
 from .._posteriors.conditioning import Step, advance
-from .._posteriors.neighbours import Distances, Sites, Tuning, kriged
+from .._posteriors.neighbours import Neighbourhood, Sites, Tuning
 from .._posteriors.streaming import Stream
 from .._prior import roles
 from .._prior.level import Level, sees_lower
 
 # Inputs held out: enough to know a coverage to 1%, and at most a share that the rest can spare.
-# A third of them tunes, and the others judge the result.
-_HELD_OUT, _HELD_OUT_SHARE = 1500, 0.2
-_FEWEST_HELD_OUT = 6
-# The search starts from this grid of log2(length) and log10(nugget), and stays within the limits.
-# Below that nugget, round-off would break the Cholesky factorisation.
-_GRID = ((-2.0, -1.0, 0.0, 1.0), (-12.0, -9.0, -6.0, -3.0, 0.0))
-_STEPS, _LOWEST, _HIGHEST = (0.5, 1.0, 1.0), (-4.0, -12.0, -3.0), (3.0, 2.0, 3.0)
+# A quarter of them tunes, and the others judge the result.
+_HELD_OUT, _HELD_OUT_SHARE, _FEWEST_HELD_OUT = 1600, 0.2, 8
+# The search runs over log2(length), log10(nugget), -log2(1 - stretch) and, with known noise, log10
+# of how far that outweighs the nugget. Below the lowest nugget, round-off breaks the factorisation.
+_GRID = ((-2.0, -1.0, 0.0, 1.0), (-12.0, -6.0, -2.0), (0.0,), (0.0,))
+_STEPS = (0.5, 1.5, 1.0, 1.0)
+_LOWEST, _HIGHEST = (-4.0, -12.0, 0.0, -3.0), (3.0, 2.0, 6.0, 3.0)
 _LEAST_GAIN = 0.02  # of the squared error, for a step; less is chance
 # "auto" needs a gain of this many standard errors, which chance gives about once in a thousand.
 _STANDARD_ERRORS = 3.0
 _COVERAGE = 0.95
 # Neighbours are trusted up to twice as far as all but the loneliest held-out rows were from theirs.
 _MARGIN, _NOT_LONELY = 2.0, 0.99
-_ROWS_PER_BATCH = 50  # their matrices stay in the cache
+_ROWS_PER_BATCH = 25  # their matrices stay in the cache
+
+Found = tuple[Sites, np.ndarray]  # the sites under one metric, and the site of each row
 
 
 class Choice(NamedTuple):
@@ -47,99 +50,108 @@ class Choice(NamedTuple):
 
 @dataclass(frozen=True)
 class _Trial:
-    """N held-out sites with their K neighbours.
+    """N held-out sites with their K neighbours. What has two entries is without and with the trend.
 
     Attributes:
-        index: [N, 1 + K], each site and then its neighbours.
-        values: [N, 1 + K, 2, P], the residuals there without and with the trend.
+        index: [N, K + 1], the neighbours and last the site itself.
+        own: [2, N, P], the residuals to be predicted. The second are the base points' errors.
     """
 
     sites: Sites
     index: np.ndarray
-    values: np.ndarray
-    distances: Distances
+    own: np.ndarray
+    around: list[Neighbourhood]
 
     @staticmethod
-    def of(
-        chain: Chain, stream: Stream, sites: Sites, site: np.ndarray, rows: np.ndarray, count: int
-    ) -> "_Trial":
-        """Look around the stream's `rows`, which `chain` has not seen; `site` has each row's."""
+    def of(chain: Chain, stream: Stream, found: Found, rows: np.ndarray, count: int) -> "_Trial":
+        """Look around the stream's `rows`, which `chain` has not seen."""
+        sites, site = found
         X = tf.gather(sites.cells.X, site[rows])
-        near = sites.cells.nearest(X, count + 1)[:, 1:]
-        index = np.c_[site[rows], near]
-        needed, place = np.unique(index, return_inverse=True)
-        there = np.isin(site, needed)
-        some = replace(stream, index=stream.index[there])
-        left = np.stack([residuals.residuals(chain, some, trend) for trend in (False, True)], 1)
-        means = tf.math.unsorted_segment_mean(
-            left, np.searchsorted(needed, site[there]), len(needed)
-        )
-        values = means.numpy()[place.reshape(index.shape)]
-        return _Trial(sites, index, values, sites.distances(X, near))
+        index = np.c_[sites.cells.nearest(X, count + 1)[:, :-1], site[rows]]
+        needed, there = np.unique(index), np.isin(site, index)
+        some, values = replace(stream, index=stream.index[there]), []
+        for trend in (False, True):
+            left = residuals.residuals(chain, some, trend)
+            means = tf.math.unsorted_segment_mean(
+                left, needed.searchsorted(site[there]), len(needed)
+            )
+            values.append(means.numpy()[needed.searchsorted(index)])
+        around = [sites.around(X, index[:, :-1], tf.constant(v[:, :-1])) for v in values]
+        return _Trial(sites, index, np.array([v[:, -1] for v in values]), around)
 
     @functools.cached_property
     def reach(self) -> float:
         """The `Tuning.reach` that these sites bear out."""
-        return _MARGIN * float(np.sqrt(np.quantile(self.distances.to[:, 0], _NOT_LONELY))) + 1e-100
+        return _MARGIN * float(np.sqrt(np.quantile(self.around[0].gap(), _NOT_LONELY))) + EPS
 
     def errors(self, tuning: Tuning) -> tuple[np.ndarray, np.ndarray]:
-        """Return the errors [N, 2, P] without and with the trend, and their variances [N, 2]."""
-        n, noise = len(self.index), self.sites.noise(self.index, tuning)
-        values = self.values[:, 1:].reshape(n, self.index.shape[1] - 1, -1)
+        """Return the errors [N, P], and the variances [N] that the neighbours expect of them."""
+        own, around = self.own[int(tuning.trend)], self.around[int(tuning.trend)]
+        noise = self.sites.noise(self.index, tuning).numpy()
+        kriged = Traced(Neighbourhood.kriged)
+        numbers = Tuning(*(tf.constant(value, tf.float64) for value in tuning))
         fits = [
-            kriged(
-                Distances(*(d[s] for d in self.distances)), tuning.length, values[s], noise[s, 1:]
-            )
-            for s in slices(n, _ROWS_PER_BATCH)
+            kriged(Neighbourhood(*(np.asarray(a)[s] for a in around)), numbers, noise[s, :-1])
+            for s in slices(len(own), _ROWS_PER_BATCH)
         ]
         mean, variance, share = map(np.concatenate, zip(*fits, strict=True))
-        own, trust = self.values[:, 0], self.distances.trust(self.reach).numpy()[:, None, None]
-        errors = trust * (own - mean.reshape(own.shape)) + (1 - trust) * own[:, 1:]
-        return errors, variance.reshape(own.shape).mean(2) * (share + noise[:, 0].numpy())[:, None]
+        trust = around.trust(self.reach).numpy()[:, None]
+        return trust * (own - mean) + (1 - trust) * self.own[1], variance * (share + noise[:, -1])
 
 
 def _metrics(level: Level, spans: np.ndarray) -> list[np.ndarray]:
-    """Return the factors [D] that put the inputs in lengthscales, if there are any, and in spans."""
-    plain = 1 / np.where(spans > 0, spans, 1.0)
+    """Return the factors that put the inputs in lengthscales, if there are any, and in spans."""
     found = [p.numpy() for p, _, _ in roles.lengthscales(level.kernel, spans)]
     whole = [1 / scales for scales in found if scales.shape == spans.shape]
-    return [*whole[:1], plain]
+    return [*whole[:1], 1 / np.where(spans > 0, spans, 1.0)]
 
 
 def _descended(loss: Callable[[tuple], float], z: tuple, moving: int) -> tuple:
     """Step along the first `moving` coordinates of z for as long as that gains."""
-    while True:
-        moves = (sign * np.diag(_STEPS)[i] for i in range(moving) for sign in (-1, 1))
-        best = min((tuple(np.clip(z + move, _LOWEST, _HIGHEST)) for move in moves), key=loss)
-        if not loss(best) < (1 - _LEAST_GAIN) * loss(z):
-            return z
-        z = best
+    start = None
+    while z != start:
+        start = z
+        for step in (sign * np.diag(_STEPS)[i] for i in range(moving) for sign in (1, -1)):
+            while loss(to := tuple(np.clip(z + step, _LOWEST, _HIGHEST))) < (
+                1 - _LEAST_GAIN
+            ) * loss(z):
+                z = to
+    return z
 
 
-def _tuned(trials: Sequence[_Trial], start: Tuning, trends: Sequence[int]) -> tuple[int, Tuning]:
-    """Return which trial has the best metric, and the tuning of least squared error there."""
+def _tuned(trials: Sequence[_Trial], start: Tuning) -> tuple[float, int, Tuning]:
+    """Return the least squared error for the trend of `start`, with its trial and its tuning."""
     known = float(np.mean(trials[0].sites.known))
 
     def decoded(z: tuple) -> Tuning:
-        """The last coordinate is log10 of how far known noise outweighs the nugget."""
-        precision = 10 ** (z[1] + z[2]) / known if known else 0.0
-        return start._replace(length=2 ** z[0], nugget=10 ** z[1], precision=precision)
+        precision = 10 ** (z[1] + z[3]) / known if known else 0.0
+        length, nugget, stretch = 2 ** z[0], 10 ** z[1], 1 - 2 ** -z[2]
+        return start._replace(length=length, nugget=nugget, stretch=stretch, precision=precision)
 
     @functools.cache
-    def losses(i: int, z: tuple) -> np.ndarray:
-        squares = np.mean(trials[i].errors(decoded(z))[0] ** 2, axis=(0, 2))
-        return np.nan_to_num(squares[list(trends)], nan=np.inf)
+    def loss(i: int, z: tuple) -> float:
+        return float(np.nan_to_num(np.mean(trials[i].errors(decoded(z))[0] ** 2), nan=np.inf))
 
-    z = min(itertools.product(*_GRID, [0.0]), key=lambda z: losses(0, z).min())
-    i = min(range(len(trials)), key=lambda i: losses(i, z).min())
-    z = _descended(lambda z: losses(i, z).min(), z, 3 if known else 2)
-    return i, decoded(z)._replace(trend=float(trends[losses(i, z).argmin()]))
+    z = min(itertools.product(*_GRID), key=lambda z: loss(0, z))
+    i = min(range(len(trials)), key=lambda i: loss(i, z))
+    z = _descended(functools.partial(loss, i), z, 4 if known else 3)
+    return loss(i, z), i, decoded(z)
+
+
+def _gain(errors: np.ndarray, variances: np.ndarray) -> float:
+    """Return the factor on variances [N] with which intervals cover errors [N, P].
+
+    They must do so among the widest quarter too, or the many easy rows would hide a front.
+    """
+    ratios = (errors**2 / variances[:, None])[np.argsort(-variances)]
+    needed = max(np.quantile(part, _COVERAGE) for part in (ratios, ratios[: len(ratios) // 4]))
+    return max(float(needed / chi2.ppf(_COVERAGE, 1)), EPS)
 
 
 def _chosen(
     chain: Chain, stream: Stream, start: Tuning, metrics: list[np.ndarray], rng: np.random.Generator
-) -> tuple[Choice, bool, tuple[Sites, np.ndarray] | None]:
-    """Return the best tuning for the chain's last block, whether it clearly gains, and its sites."""
+) -> tuple[Choice, bool, Found | None]:
+    """Return the best tuning for the last block, whether it clearly gains, and its sites."""
     count = residuals.usable_count(stream, start.count)
     found = [residuals.sites_of(stream, metric, count) for metric in metrics]
     site, inputs = found[0][1], len(found[0][0].repeats)
@@ -149,18 +161,18 @@ def _chosen(
     out = np.isin(site, held)
     blind = residuals.without_rows(chain, stream, out)
     rows = rng.permutation(np.flatnonzero(out)[np.unique(site[out], return_index=True)[1]])
-    tuning_rows, judging_rows = np.split(rows, [len(rows) // 3])
+    tuning_rows, judging_rows = np.split(rows, [len(rows) // 4])
 
     # Without its trend, a level would lose what its link takes from the level below.
-    trends = [1] if sees_lower(chain.process.levels[stream.data.level]) else [0, 1]
-    trials = [_Trial.of(blind, stream, *pair, tuning_rows, count) for pair in found]
-    i, tuning = _tuned(trials, start, trends)
+    trends = [1.0] if sees_lower(chain.process.levels[stream.data.level]) else [1.0, 0.0]
+    trials = [_Trial.of(blind, stream, sites, tuning_rows, count) for sites in found]
+    tuned = (_tuned(trials, start._replace(trend=trend)) for trend in trends)
+    _, i, tuning = min(tuned, key=lambda result: result[0])
 
-    judge = _Trial.of(blind, stream, *found[i], judging_rows, count)
-    errors, variances = (a[:, int(tuning.trend)] for a in judge.errors(tuning))
-    gain = np.quantile(errors**2 / variances[:, None], _COVERAGE) / chi2.ppf(_COVERAGE, 1)
-    tuning = tuning._replace(metric=metrics[i], gain=max(gain, EPS), reach=judge.reach)
-    before, after = (np.mean(e**2, axis=1) for e in (judge.values[:, 0, 1], errors))
+    judge = _Trial.of(blind, stream, found[i], judging_rows, count)
+    errors, variances = judge.errors(tuning)
+    tuning = tuning._replace(metric=metrics[i], gain=_gain(errors, variances), reach=judge.reach)
+    before, after = (np.mean(e**2, axis=1) for e in (judge.own[1], errors))
     clear = np.mean(before - after) > _STANDARD_ERRORS * sem(before - after)
     return Choice(tuning, (before.mean() ** 0.5, after.mean() ** 0.5)), bool(clear), found[i]
 

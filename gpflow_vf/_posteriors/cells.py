@@ -31,7 +31,8 @@ def in_batches(function: Callable[..., tf.Tensor], dtype: tf.DType, *rows: tf.Te
 
     def stacked(A: tf.Tensor) -> tf.Tensor:  # batches are all of one size, as XLA needs
         padded = tf.pad(A, [[0, count * size - n]] + [[0, 0]] * (A.shape.rank - 1))
-        return tf.reshape(padded, tf.concat([[count, size], tf.shape(A)[1:]], 0))
+        batches = tf.reshape(padded, tf.concat([[count, size], tf.shape(A)[1:]], 0))
+        return tf.ensure_shape(batches, [None, None, *A.shape[1:]])
 
     each = no_autograph(lambda batch: function(*batch))
     results = tf.map_fn(
@@ -81,7 +82,7 @@ class Cells:
             return Cells(*map(tf.constant, (X, edges, steps, scores))), order
 
     def nearest(self, X: tf.Tensor, count: int) -> tf.Tensor:
-        """Return the positions [N, count] of the rows nearest to X [N, D], nearest first."""
+        """Return the positions [N, count] of the rows nearest to X [N, D], farthest first."""
         rows, scores = tf.stop_gradient(self.X), tf.stop_gradient(self.scores)
         searched = tf.minimum(_CELLS_SEARCHED, tf.shape(scores)[1])
 
@@ -98,6 +99,6 @@ class Cells:
             apart = tf.math.squared_difference(tf.gather(rows, index), X[:, None])
             distances = tf.linalg.matvec(apart, tf.ones_like(X[0]))
             best = tf.math.top_k(tf.where(real, -distances, -np.inf), count).indices
-            return tf.gather(index, best, batch_dims=1)
+            return tf.gather(index, best[:, ::-1], batch_dims=1)
 
-        return in_batches(search, tf.int32, tf.stop_gradient(X))
+        return tf.ensure_shape(in_batches(search, tf.int32, tf.stop_gradient(X)), [None, count])

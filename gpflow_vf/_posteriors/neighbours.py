@@ -10,6 +10,11 @@ from .._numerics.linalg import EPS
 from .._prior.process import Points
 from .cells import Cells, in_batches
 
+# The nearest this many neighbours carry about half of the local variance's weight, which makes it
+# as steady as a variance of a dozen values.
+_HALVING_RANK = 4
+_RIDGE = 1e-8  # gives the plane no slope along inputs in which the neighbours do not differ
+
 
 class Tuning(NamedTuple):
     """How a level uses its neighbours. The defaults are for a model that was not fitted.
@@ -21,6 +26,8 @@ class Tuning(NamedTuple):
         count: how many neighbours; 0 for none.
         trend: 1 to krige what the base points leave, 0 to krige the level's own term whole.
         length: of the squared exponential correlation.
+        stretch: the share of a squared distance that is measured along the local slope. Near 1,
+            rows count as close if they are on the same contour, as suits a front.
         nugget: the noise variance, over the local variance.
         precision: what turns known noise into such a share.
         gain: the factor on the local variance that makes intervals cover held-out rows.
@@ -31,13 +38,14 @@ class Tuning(NamedTuple):
     count: Any
     trend: Any = 1.0
     length: Any = 1.0
+    stretch: Any = 0.0
     nugget: Any = 1e-3
     precision: Any = 1.0
     gain: Any = 1.0
     reach: Any = 1.0
 
     def vector(self) -> np.ndarray:
-        """Return all the numbers [D + 7]."""
+        """Return all the numbers [D + 8]."""
         return np.hstack(self)
 
     @staticmethod
@@ -47,50 +55,74 @@ class Tuning(NamedTuple):
         return Tuning(metric, int(count), *map(float, rest))
 
 
-class Distances(NamedTuple):
-    """Squared distances in spreads: `among` neighbours [N, K, K], and `to` them [N, K]."""
-
-    among: tf.Tensor
-    to: tf.Tensor
-
-    @staticmethod
-    def of(X: tf.Tensor, near: tf.Tensor) -> "Distances":
-        """Measure queries X [N, D] and their neighbours [N, K, D]."""
-        centre = tf.reduce_mean(near, axis=1, keepdims=True)
-        variance = tf.reduce_mean(tf.reduce_sum((near - centre) ** 2, 2, True), 1, True)
-        spread = tf.sqrt(2 * variance + EPS**2)
-        U, u = (near - centre) / spread, (X[:, None] - centre) / spread
-        square = tf.reduce_sum(U**2, axis=2, keepdims=True)
-        left = tf.concat([-2 * U, square, tf.ones_like(square)], axis=2)
-        right = tf.concat([U, tf.ones_like(square), square], axis=2)
-        return Distances(tf.matmul(left, right, transpose_b=True), tf.reduce_sum((U - u) ** 2, 2))
-
-    def trust(self, reach: Any) -> tf.Tensor:
-        """Return [N]: 1 within `reach` of the nearest neighbour, falling to 0 at twice that."""
-        return tf.clip_by_value((4 - self.to[:, 0] / reach**2) / 3, 0.0, 1.0)
+def _in_spreads(A: tf.Tensor) -> tf.Tensor:
+    """Centre and scale A [N, 1 + K, C] by the neighbours, which follow the query."""
+    A -= tf.reduce_mean(A[:, 1:], axis=1, keepdims=True)
+    variance = tf.reduce_mean(tf.reduce_sum(A[:, 1:] ** 2, 2, True), 1, True)
+    return A / tf.sqrt(2 * variance + EPS**2)
 
 
 class Kriged(NamedTuple):
-    """Means [N, P], the local variance [N, P], and the share [N] of it that stays unknown."""
+    """Means [N, P], the local variance [N], and the share [N] of it that stays unknown."""
 
     mean: tf.Tensor
     variance: tf.Tensor
     share: tf.Tensor
 
 
-def kriged(distances: Distances, length: Any, values: tf.Tensor, noise: tf.Tensor) -> Kriged:
-    """Krige `values` [N, K, P] about their average; `noise` [N, K] is over the local variance.
+class Neighbourhood(NamedTuple):
+    """N queries, each with its K neighbours, farthest first.
 
-    That variance is estimated from the values, so it is large at a front and small away from it.
+    Attributes:
+        U: [N, 1 + K, D], the query and then the neighbours, in spreads.
+        plane: [N, 1 + K, P], the least-squares plane through the values there, in its own spreads.
+        values: [N, K, P].
     """
-    K, k = (tf.exp(-0.5 / length**2 * d) for d in distances)
-    L = tf.linalg.cholesky(tf.linalg.set_diag(K, 1 + noise))
-    average = tf.reduce_mean(values, axis=1)
-    a = tf.linalg.triangular_solve(L, k[:, :, None])
-    w = tf.linalg.triangular_solve(L, values - average[:, None])
-    share = tf.maximum(1 - tf.reduce_sum(a**2, axis=[1, 2]), EPS)
-    # Equal values have no variance, but the blocks above need one to factorise.
-    return Kriged(average + tf.reduce_sum(a * w, 1), tf.reduce_mean(w**2, 1) + EPS**2, share)
+
+    U: tf.Tensor
+    plane: tf.Tensor
+    values: tf.Tensor
+
+    @staticmethod
+    def of(X: tf.Tensor, near: tf.Tensor, values: tf.Tensor) -> "Neighbourhood":
+        """Place queries X [N, D] among neighbours [N, K, D]."""
+        U = _in_spreads(tf.concat([X[:, None], near], axis=1))
+        inputs = _in_spreads(tf.concat([near[:, :1], near], axis=1))[:, 1:]  # no gradient in X
+        slopes = tf.linalg.lstsq(inputs, values - tf.reduce_mean(values, 1, True), _RIDGE)
+        return Neighbourhood(U, _in_spreads(U @ slopes), values)
+
+    def gap(self) -> tf.Tensor:
+        """Return the squared distance [N] from each query to its nearest neighbour."""
+        return tf.reduce_sum((self.U[:, 0] - self.U[:, -1]) ** 2, axis=1)
+
+    def trust(self, reach: Any) -> tf.Tensor:
+        """Return [N]: 1 within `reach` of the nearest neighbour, falling to 0 at twice that."""
+        return tf.clip_by_value((4 - self.gap() / reach**2) / 3, 0.0, 1.0)
+
+    def kriged(self, tuning: Tuning, noise: tf.Tensor) -> Kriged:
+        """Krige the values about their average; `noise` [N, K] is over the local variance."""
+        parts = [(1 - tuning.stretch) ** 0.5 * self.U, tuning.stretch**0.5 * self.plane]
+        Z = tf.concat(parts, axis=2) / tuning.length
+        z, Z = Z[:, :1], Z[:, 1:]
+        half = -0.5 * tf.reduce_sum(Z**2, axis=2, keepdims=True)
+        one = tf.ones_like(half)
+        left, right = tf.concat([Z, half, one], axis=2), tf.concat([Z, one, half], axis=2)
+        K = tf.exp(tf.matmul(left, right, transpose_b=True))
+        k = tf.exp(-0.5 * tf.reduce_sum((Z - z) ** 2, axis=2, keepdims=True))
+
+        L = tf.linalg.cholesky(tf.linalg.set_diag(K, 1 + noise))
+        average = tf.reduce_mean(self.values, axis=1)
+        a = tf.linalg.triangular_solve(L, k)
+        w = tf.linalg.triangular_solve(L, self.values - average[:, None])
+        share = tf.maximum(1 - tf.reduce_sum(a**2, axis=[1, 2]), EPS)
+        # w is each neighbour's standardised error given those farther out. The nearest show how
+        # rough it is here: much at a front, little away from it. All columns share one variance.
+        weights = (
+            tf.cumsum(tf.ones_like(noise[0]), exclusive=True, reverse=True) + _HALVING_RANK
+        ) ** -2
+        variance = tf.linalg.matvec(tf.reduce_mean(w**2, axis=2), weights / tf.reduce_sum(weights))
+        # Equal values have no variance, but the blocks above need one to factorise.
+        return Kriged(average + tf.reduce_sum(a * w, axis=1), variance + EPS**2, share)
 
 
 class Local(NamedTuple):
@@ -137,9 +169,10 @@ class Sites:
         known, repeats = (tf.stop_gradient(tf.gather(a, index)) for a in (self.known, self.repeats))
         return (tuning.nugget + tuning.precision * known) / repeats
 
-    def distances(self, X: tf.Tensor, index: tf.Tensor) -> Distances:
-        """Measure queries X [N, D], times the metric, and their neighbours `index` [N, K]."""
-        return Distances.of(X, tf.gather(tf.stop_gradient(self.cells.X), index))
+    def around(self, X: tf.Tensor, index: tf.Tensor, values: tf.Tensor) -> Neighbourhood:
+        """Place queries X [N, D], times the metric, among the sites `index` [N, K]."""
+        near = tf.gather(tf.stop_gradient(self.cells.X), index)
+        return Neighbourhood.of(X, tf.ensure_shape(near, [*index.shape, X.shape[1]]), values)
 
 
 @dataclass(frozen=True)
@@ -165,13 +198,12 @@ class Neighbours:
         """Krige the residuals at X [N, D]."""
         tuning = Tuning(*map(tf.stop_gradient, self.tuning))
         X = tf.ensure_shape(X * tuning.metric, X.shape)
-        index = self.sites.cells.nearest(X, self.count + self.skip)[:, self.skip :]
+        index = self.sites.cells.nearest(X, self.count + self.skip)[:, : self.count]
 
         def batch(X: tf.Tensor, index: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
-            distances = self.sites.distances(X, index)
-            fit = kriged(distances, tuning.length, values, self.sites.noise(index, tuning))
-            variance = tuning.gain * tf.reduce_mean(fit.variance, axis=1)  # columns share it
-            trust = distances.trust(tuning.reach)
+            around = self.sites.around(X, index, values)
+            fit = around.kriged(tuning, self.sites.noise(index, tuning))
+            variance, trust = tuning.gain * fit.variance, around.trust(tuning.reach)
             return Local(trust, variance * fit.share, variance * tuning.nugget, fit.mean).packed()
 
         return Local.of(in_batches(batch, tf.float64, X, index, tf.gather(self.residuals, index)))

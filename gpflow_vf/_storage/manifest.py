@@ -29,7 +29,7 @@ _MODELS: dict[str, Any] = {
     "BlackboxCoKriging": BlackboxCoKriging,
 }
 _DRAWS = ("values", "weights", "fitted")
-_TUNING = ("count", "trend", "length", "nugget", "precision", "gain", "reach")
+_TUNING = ("count", "trend", "length", "stretch", "nugget", "precision", "gain", "reach")
 
 
 def describe(model: CoKriging | PerOutput, store: Store) -> Json:
