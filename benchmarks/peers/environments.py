@@ -22,6 +22,7 @@ REQUIREMENTS = {
         "scipy==1.17.1",
         "matplotlib==3.11.2",
     ],
+    "gpboost": ["gpboost==1.8.0", "numpy==2.4.6", "scipy==1.17.1"],
     "trieste": [
         "trieste==4.6.1",
         "gpflow==2.11.2",

@@ -9,6 +9,7 @@ from .._posteriors import nystrom
 from .._posteriors.approximation import Approximation
 from .._posteriors.chain import Chain
 from .._posteriors.conditioning import Plan
+from .._posteriors.refined import neighbours_of, with_neighbours
 from .._posteriors.streaming import Basis, Stream, Sums, sums
 from .._prior.level import settled
 from . import search
@@ -29,7 +30,11 @@ class NystromLoss:
         self, space: Space, form: Form, chain: Chain, stream: Stream, base: np.ndarray
     ) -> None:
         self.space, self.form = space, form
-        self._chain, self._stream, self._base = chain, stream, tf.constant(base)
+        # Every evaluation asks the neighbours of the levels below about the same inputs.
+        X = tf.constant(np.r_[base, stream.data[stream.index].X])
+        near = {t: rows.recalling(X) for t, rows in neighbours_of(chain.process).items()}
+        self._chain = replace(chain, process=with_neighbours(chain.process, near))
+        self._stream, self._base = stream, tf.constant(base)
         self._constant = None if space.constant is None else space.constant.numpy()
         self.count = len(stream.index) * chain.process.output_dim
         self.coarse_noise = space.coarse_noise(len(base))

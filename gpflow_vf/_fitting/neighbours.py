@@ -53,12 +53,12 @@ class _Trial:
     """N held-out sites with their K neighbours. What has two entries is without and with the trend.
 
     Attributes:
-        index: [N, K + 1], the neighbours and last the site itself.
+        known, repeats: [N, K + 1], of the neighbours and last of the site itself.
         own: [2, N, P], the residuals to be predicted. The second are the base points' errors.
     """
 
-    sites: Sites
-    index: np.ndarray
+    known: tf.Tensor
+    repeats: tf.Tensor
     own: np.ndarray
     around: list[Neighbourhood]
 
@@ -77,7 +77,8 @@ class _Trial:
             )
             values.append(means.numpy()[needed.searchsorted(index)])
         around = [sites.around(X, index[:, :-1], tf.constant(v[:, :-1])) for v in values]
-        return _Trial(sites, index, np.array([v[:, -1] for v in values]), around)
+        known, repeats = sites.noise_at(index)
+        return _Trial(known, repeats, np.array([v[:, -1] for v in values]), around)
 
     @functools.cached_property
     def reach(self) -> float:
@@ -87,7 +88,7 @@ class _Trial:
     def errors(self, tuning: Tuning) -> tuple[np.ndarray, np.ndarray]:
         """Return the errors [N, P], and the variances [N] that the neighbours expect of them."""
         own, around = self.own[int(tuning.trend)], self.around[int(tuning.trend)]
-        noise = self.sites.noise(self.index, tuning).numpy()
+        noise = tuning.noise(self.known, self.repeats).numpy()
         kriged = Traced(Neighbourhood.kriged)
         numbers = Tuning(*(tf.constant(value, tf.float64) for value in tuning))
         fits = [
@@ -121,7 +122,7 @@ def _descended(loss: Callable[[tuple], float], z: tuple, moving: int) -> tuple:
 
 def _tuned(trials: Sequence[_Trial], start: Tuning) -> tuple[float, int, Tuning]:
     """Return the least squared error for the trend of `start`, with its trial and its tuning."""
-    known = float(np.mean(trials[0].sites.known))
+    known = float(np.mean(trials[0].known))
 
     def decoded(z: tuple) -> Tuning:
         precision = 10 ** (z[1] + z[3]) / known if known else 0.0
@@ -153,28 +154,34 @@ def _chosen(
 ) -> tuple[Choice, bool, Found | None]:
     """Return the best tuning for the last block, whether it clearly gains, and its sites."""
     count = residuals.usable_count(stream, start.count)
-    found = [residuals.sites_of(stream, metric, count) for metric in metrics]
-    site, inputs = found[0][1], len(found[0][0].repeats)
-    held = rng.choice(inputs, min(_HELD_OUT, int(_HELD_OUT_SHARE * inputs)), replace=False)
+    keys = stream.data.keys[stream.index]
+    first = np.unique(keys, return_index=True)[1]
+    held = rng.choice(first, min(_HELD_OUT, int(_HELD_OUT_SHARE * len(first))), replace=False)
     if len(held) < _FEWEST_HELD_OUT:
         return Choice(start), False, None
-    out = np.isin(site, held)
-    blind = residuals.without_rows(chain, stream, out)
-    rows = rng.permutation(np.flatnonzero(out)[np.unique(site[out], return_index=True)[1]])
-    tuning_rows, judging_rows = np.split(rows, [len(rows) // 4])
+    blind = residuals.without_rows(chain, stream, np.isin(keys, keys[held]))
+    tuning_rows, judging_rows = np.split(held, [len(held) // 4])
+    del keys, first
 
+    trials = []
+    for metric in metrics:
+        found = None  # each is as large as the table, so hold one at a time
+        found = residuals.sites_of(stream, metric, count)
+        trials.append(_Trial.of(blind, stream, found, tuning_rows, count))
     # Without its trend, a level would lose what its link takes from the level below.
     trends = [1.0] if sees_lower(chain.process.levels[stream.data.level]) else [1.0, 0.0]
-    trials = [_Trial.of(blind, stream, sites, tuning_rows, count) for sites in found]
     tuned = (_tuned(trials, start._replace(trend=trend)) for trend in trends)
     _, i, tuning = min(tuned, key=lambda result: result[0])
 
-    judge = _Trial.of(blind, stream, found[i], judging_rows, count)
+    if found is None or metrics[i] is not metric:
+        del found
+        found = residuals.sites_of(stream, metrics[i], count)
+    judge = _Trial.of(blind, stream, found, judging_rows, count)
     errors, variances = judge.errors(tuning)
     tuning = tuning._replace(metric=metrics[i], gain=_gain(errors, variances), reach=judge.reach)
     before, after = (np.mean(e**2, axis=1) for e in (judge.own[1], errors))
     clear = np.mean(before - after) > _STANDARD_ERRORS * sem(before - after)
-    return Choice(tuning, (before.mean() ** 0.5, after.mean() ** 0.5)), bool(clear), found[i]
+    return Choice(tuning, (before.mean() ** 0.5, after.mean() ** 0.5)), bool(clear), found
 
 
 def conditioned(

@@ -13,6 +13,7 @@ from .._posteriors.chain import Features
 from .._posteriors.conditioning import Step
 from .._posteriors.moments import linearised, link_inputs
 from .._posteriors.nystrom import NystromBlock
+from .._posteriors.refined import local_gain
 from .._prior.process import Points
 from .model import CoKriging
 from .per_output import PerOutput
@@ -72,6 +73,8 @@ class _Lookahead:
         # No nugget: it averages out of an integral, and would favour runs that are reference rows.
         target = replace(self._points(reference, len(data) - 1), nuggets=0)
         self._with_target = self._with_runs(self._located(target))
+        near = self._points(X, len(data) - 1)
+        self._local = np.concatenate([local_gain(process, near, t) for t in levels])
         unknown = (self._points(X, t).without(self._known) for t in levels)
         prior = np.concatenate([process.variance(points) for points in unknown])
         self._round_off = float(round_off(sum(len(block.L) for block in chain.blocks))) * prior
@@ -130,7 +133,8 @@ class _Lookahead:
         """
         news = self._variance > self._round_off
         variance = np.where(news, self._variance + self._noise, np.inf)
-        return np.where(self._repeats, -1.0, np.mean(self._with_target**2, axis=0) / variance)
+        gains = np.mean(self._with_target**2, axis=0) / variance + self._local
+        return np.where(self._repeats, -1.0, gains)
 
     def pick(self, run: int) -> None:
         """Condition on one more run."""

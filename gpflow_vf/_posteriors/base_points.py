@@ -38,7 +38,8 @@ def by_self_covariance(
     )
     # The smallest of exponential draws over the weights are a weighted sample without repeats.
     with np.errstate(divide="ignore"):
-        chosen = np.sort(np.argsort(rng.exponential(size=len(variance)) / variance)[:count])
+        draws = rng.exponential(size=len(variance)) / variance
+    chosen = np.sort(np.argpartition(draws, min(count, len(draws)) - 1)[:count])
     parts, start = [], 0
     for data, index in distinct:
         here = chosen[(start <= chosen) & (chosen < start + len(index))] - start

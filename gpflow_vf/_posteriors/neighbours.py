@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._numerics.linalg import EPS
+from .._prior import matrices
 from .._prior.process import Points
 from .cells import Cells, in_batches
 
@@ -43,6 +44,10 @@ class Tuning(NamedTuple):
     precision: Any = 1.0
     gain: Any = 1.0
     reach: Any = 1.0
+
+    def noise(self, known: Any, repeats: Any) -> Any:
+        """Return the noise, over the local variance, of an average of rows with `known` noise."""
+        return (self.nugget + self.precision * known) / repeats
 
     def vector(self) -> np.ndarray:
         """Return all the numbers [D + 8]."""
@@ -164,10 +169,9 @@ class Sites:
     repeats: tf.Tensor
     known: tf.Tensor
 
-    def noise(self, index: tf.Tensor, tuning: Tuning) -> tf.Tensor:
-        """Return the noise of the sites `index`, over the local variance."""
-        known, repeats = (tf.stop_gradient(tf.gather(a, index)) for a in (self.known, self.repeats))
-        return (tuning.nugget + tuning.precision * known) / repeats
+    def noise_at(self, index: tf.Tensor) -> list[tf.Tensor]:
+        """Return the known noise and the repeats of the sites `index`."""
+        return [tf.stop_gradient(tf.gather(a, index)) for a in (self.known, self.repeats)]
 
     def around(self, X: tf.Tensor, index: tf.Tensor, values: tf.Tensor) -> Neighbourhood:
         """Place queries X [N, D], times the metric, among the sites `index` [N, K]."""
@@ -202,8 +206,22 @@ class Neighbours:
 
         def batch(X: tf.Tensor, index: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
             around = self.sites.around(X, index, values)
-            fit = around.kriged(tuning, self.sites.noise(index, tuning))
+            fit = around.kriged(tuning, tuning.noise(*self.sites.noise_at(index)))
             variance, trust = tuning.gain * fit.variance, around.trust(tuning.reach)
             return Local(trust, variance * fit.share, variance * tuning.nugget, fit.mean).packed()
 
         return Local.of(in_batches(batch, tf.float64, X, index, tf.gather(self.residuals, index)))
+
+    def recalling(self, X: tf.Tensor) -> "Neighbours":
+        """Return neighbours that answer quickly, but only at the rows of X [N, D]."""
+        return _Recalled(**vars(self), X=X, answers=self.at(X).packed())
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Recalled(Neighbours):
+    X: tf.Tensor
+    answers: tf.Tensor
+
+    def at(self, X: tf.Tensor) -> Local:
+        equal = matrices.coincide(X, self.X, X.shape[1])
+        return Local.of(tf.gather(self.answers, tf.argmax(tf.cast(equal, tf.int8), axis=1)))

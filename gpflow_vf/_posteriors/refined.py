@@ -117,3 +117,18 @@ def noise_at(process: Process, a: Points, t: int) -> tf.Tensor:
         return noise
     local = Local.of(a.lower[~t])
     return (1 - local.trust) ** 2 * noise + local.trust**2 * local.noise
+
+
+def local_gain(process: Process, target: Points, t: int) -> tf.Tensor:
+    """Return what one more row of level t at each input takes from the target's mean variance [N].
+
+    No covariance shows this, as e is independent from input to input. Each of a level's n sites
+    settles e on about one nth of the domain, and so would the new row.
+    """
+    local = locals_of(target).get(t)
+    if local is None:
+        return tf.zeros_like(target.X[:, 0])
+    settled = tf.math.divide_no_nan(local.variance**2, local.variance + local.noise)
+    return (
+        (target.weight(t) * local.trust) ** 2 * settled / len(neighbours_of(process)[t].residuals)
+    )

@@ -16,7 +16,7 @@ PROGRAMS = [
     for path in sorted((ROOT / "benchmarks").rglob("*.py"))
     if path.name == "__main__.py" or '__name__ == "__main__"' in path.read_text("utf-8")
 ]
-PEER_IMPORT = re.compile(r"^(?:from|import) ((?:smt|emukit|GPy|trieste)\b[\w.]*)", re.M)
+PEER_IMPORT = re.compile(r"^(?:from|import) ((?:smt|emukit|GPy|gpboost|trieste)\b[\w.]*)", re.M)
 
 
 @pytest.mark.filterwarnings("ignore:.*found in sys.modules")
