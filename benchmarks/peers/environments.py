@@ -33,13 +33,14 @@ REQUIREMENTS = {
         "scipy==1.17.1",
     ],
 }
-PEERS = tuple(REQUIREMENTS)
+# Those for samples of any size; GPBoost is for large ones with two levels.
+PEERS = ("smt", "emukit", "trieste")
 
 
 def peer_python(name: str) -> Path:
     """Return the interpreter of a peer's environment, creating the environment if it is missing."""
-    if name not in PEERS:
-        raise ValueError(f"Unknown peer {name!r}; choose from {', '.join(PEERS)}.")
+    if name not in REQUIREMENTS:
+        raise ValueError(f"Unknown peer {name!r}; choose from {', '.join(REQUIREMENTS)}.")
     folder = Path(os.environ.get("GPFLOW_VF_PEERS", DEFAULT_FOLDER)).resolve() / name
     python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     if not folder.exists():

@@ -1,8 +1,8 @@
 """Finding the rows near a query in O(D sqrt(N)) time, however the N rows lie in their D inputs.
 
-SciPy's k-d tree sorts the rows into cells. A query ranks groups of cells, then the cells of the best
-few, then their rows. Each step is a `top_k` over plain tensors, so graphs and SavedModels find the
-same rows as Python does, without calling back.
+SciPy's k-d tree sorts the rows into cells. A query ranks groups of cells, then the cells of the
+best few, then their rows. Each step is a `top_k` over plain tensors, so graphs and SavedModels find
+the same rows as Python does, without calling back.
 """
 
 from collections.abc import Callable
