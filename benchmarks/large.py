@@ -21,7 +21,6 @@ import gpflow
 import numpy as np
 
 import gpflow_vf as vf
-from gpflow_vf.problems import paper_6d
 
 from . import datasets
 from . import measurements as measure
@@ -95,7 +94,7 @@ def one_fit(problem: str, rows: int, mapped: Path | None = None) -> Record:
     record["GB"] = peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
     record["over dgemm"] = 2 * seconds / (baseline + measure.dgemm_seconds(rows, 1000))
     record["RRMS of the base points alone, held out"] = report.levels[0].held_out_errors[0]
-    if rows == SIZES[-1]:
+    if (problem, rows) == ("6-D", SIZES[-1]):
         # Without neighbours, a prediction costs the same whatever the number of rows.
         plain = fitted(problem, case(problem, SIZES[0])[0], num_neighbours=0)[0]
         X = np.random.default_rng(SEED).random((10_000, X.shape[1]))
@@ -151,7 +150,9 @@ _PROBLEMS = (*INPUTS, "6-D")
 CHECKS: dict[str, Callable[[], Iterator[Record]]] = {
     **{problem: partial(growth, problem) for problem in _PROBLEMS},
     "ten_million": ten_million,
-    "gpboost": partial(gpboost, [(p, n, _SAMPLED) for n in SIZES[:2] for p in _PROBLEMS]),
+    "gpboost": partial(
+        gpboost, [*((p, SIZES[0], _SAMPLED) for p in _PROBLEMS), ("front", SIZES[1], _SAMPLED)]
+    ),
     "gpboost_all_rows": partial(gpboost, [("front", SIZES[0], name) for name in _ALL_ROWS]),
     "wind_farm": wind_farm,
 }

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from .._data.checks import slices
 from .._data.dataset import LevelData
@@ -21,6 +21,7 @@ from .._prior.process import Points
 from .chain import Chain, Features
 
 _CHUNKS_PER_TASK = 8
+_ROWS_TO_REPAY_INVERSE = 4  # per base point
 _BYTES_IN_FLIGHT = 2**30
 _BYTES_IN_GRAPH = 2**26
 
@@ -111,11 +112,14 @@ def over_shards(task: Callable[[Rows], Any], stream: Stream, base_points: int) -
 def _task_sums(basis: Basis, t: int, extra: tf.Tensor | None, size: int, shard: Rows) -> Sums:
     terms = Traced(row_terms, basis, t, extra, optional=True)
     L = np.asarray(basis.L)
+    # BLAS multiplies faster than it solves, and the round-off in C costs both the same digits.
+    pays = linalg.SMALL < len(L) < len(shard.X) / _ROWS_TO_REPAY_INVERSE
+    inverse = lapack.dtrtri(L.T)[0] if pays else None
     gram, rest = np.zeros(L.shape, order="F"), Sums(*[0.0] * 6)
     for chunk in slices(len(shard.X), size):
         C, variance, r, weight = map(np.asarray, terms(Rows(*(part[chunk] for part in shard))))
         # Whitening before summing keeps the condition number of L from being squared.
-        V = linalg.solve_rows(L, C)
+        V = linalg.solve_rows(L, C) if inverse is None else blas.dtrmm(1.0, inverse, C.T, side=1)
         unexplained = np.maximum(variance - np.einsum("nm,nm->n", V, V), 0).sum()
         if extra is not None:
             V *= np.sqrt(weight)[:, None]

@@ -228,3 +228,12 @@ def test_the_search_finds_the_nearest_rows(X, recall):
     exact = np.argsort(distance(queries, X, 1.0), axis=1)[:, :100]
     assert np.array_equal(found[:, -1], exact[:, 0])
     assert np.mean([np.isin(*pair).mean() for pair in zip(exact, found, strict=True)]) >= recall
+
+
+def test_a_long_pass_agrees_with_a_short_one_on_a_nearly_singular_basis():
+    X = RNG.random((2000, 2))
+    long, short = (
+        vf.NystromCoKriging([(X, np.sin(3 * X))], base_points=X[:320], chunk_size=size)
+        for size in (1024, 128)
+    )
+    assert_allclose(long.predict_f(X_TEST[:4]), short.predict_f(X_TEST[:4]), atol=1e-9)
