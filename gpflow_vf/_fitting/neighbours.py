@@ -109,13 +109,11 @@ def _metrics(level: Level, spans: np.ndarray) -> list[np.ndarray]:
 
 def _descended(loss: Callable[[tuple], float], z: tuple, moving: int) -> tuple:
     """Step along the first `moving` coordinates of z for as long as that gains."""
-    start = None
+    start, share = None, 1 - _LEAST_GAIN
     while z != start:
         start = z
         for step in (sign * np.diag(_STEPS)[i] for i in range(moving) for sign in (1, -1)):
-            while loss(to := tuple(np.clip(z + step, _LOWEST, _HIGHEST))) < (
-                1 - _LEAST_GAIN
-            ) * loss(z):
+            while loss(to := tuple(np.clip(z + step, _LOWEST, _HIGHEST))) < share * loss(z):
                 z = to
     return z
 
@@ -163,25 +161,26 @@ def _chosen(
     tuning_rows, judging_rows = np.split(held, [len(held) // 4])
     del keys, first
 
-    trials = []
-    for metric in metrics:
-        found = None  # each is as large as the table, so hold one at a time
-        found = residuals.sites_of(stream, metric, count)
-        trials.append(_Trial.of(blind, stream, found, tuning_rows, count))
+    last: dict[int, Found] = {}
+
+    def found(i: int) -> Found:
+        if i not in last:
+            last.clear()  # first, as each is as large as the table
+            last[i] = residuals.sites_of(stream, metrics[i], count)
+        return last[i]
+
+    trials = [_Trial.of(blind, stream, found(i), tuning_rows, count) for i in range(len(metrics))]
     # Without its trend, a level would lose what its link takes from the level below.
     trends = [1.0] if sees_lower(chain.process.levels[stream.data.level]) else [1.0, 0.0]
     tuned = (_tuned(trials, start._replace(trend=trend)) for trend in trends)
     _, i, tuning = min(tuned, key=lambda result: result[0])
 
-    if found is None or metrics[i] is not metric:
-        del found
-        found = residuals.sites_of(stream, metrics[i], count)
-    judge = _Trial.of(blind, stream, found, judging_rows, count)
+    judge = _Trial.of(blind, stream, found(i), judging_rows, count)
     errors, variances = judge.errors(tuning)
     tuning = tuning._replace(metric=metrics[i], gain=_gain(errors, variances), reach=judge.reach)
     before, after = (np.mean(e**2, axis=1) for e in (judge.own[1], errors))
     clear = np.mean(before - after) > _STANDARD_ERRORS * sem(before - after)
-    return Choice(tuning, (before.mean() ** 0.5, after.mean() ** 0.5)), bool(clear), found
+    return Choice(tuning, (before.mean() ** 0.5, after.mean() ** 0.5)), bool(clear), found(i)
 
 
 def conditioned(
@@ -203,7 +202,7 @@ def conditioned(
             continue
         D, count = chain.process.input_dim, approximation.most_neighbours
         metrics = [m[:D] for m in _metrics(chain.process.levels[step.level], spans)]
-        # A stream of its own, so that a fit that declines is the fit without neighbours.
+        # Random numbers of its own, so that a fit that declines is the fit without neighbours.
         choice, clear, found = _chosen(
             chain, stream, Tuning(np.ones(D), count), metrics, rng.spawn(1)[0]
         )
