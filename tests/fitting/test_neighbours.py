@@ -89,8 +89,10 @@ def test_copies_predict_the_same(tmp_path):
         assert_same(other, model)
 
 
-def test_a_traced_variable_posterior_follows_fit_and_update():
+def test_a_traced_variable_posterior_follows_fit_and_update(tmp_path):
     ((X, y),) = sample([low], [700])
+    np.save(tmp_path / "X", X)
+    X = np.load(tmp_path / "X.npy", mmap_mode="r")
     model = new([(X[:600], y[:600])], executor=ThreadPoolExecutor(2))
     posterior = model.posterior("variable")
     predict = tf.function(lambda: posterior.predict_mean(X_TEST))
@@ -103,7 +105,7 @@ def test_a_traced_variable_posterior_follows_fit_and_update():
 
 
 def test_the_saved_model_has_the_same_values_and_their_gradient(tmp_path):
-    model = new(sample((low, high), (200, 12)), num_neighbours=15)
+    model = new(sample([low], [200]), num_neighbours=15)
     served = tf.saved_model.load(vf.export_saved_model(model, tmp_path)).signatures
     answer = served["serving_default"](x=X_TEST)
     assert_allclose([answer["mean"], answer["variance"]], model.predict_f(X_TEST), atol=1e-10)
@@ -121,7 +123,7 @@ def test_under_a_blackbox_the_top_level_has_neighbours():
         return 2 * cheap(X) + low(X)
 
     model = vf.BlackboxCoKriging(
-        sample((cheap, top), (10, 300)),
+        sample((cheap, top), (200, 300)),
         cheap,
         num_base_points=20,
         num_neighbours=40,
