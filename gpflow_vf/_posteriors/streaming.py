@@ -1,14 +1,14 @@
 """The pass over many rows that a Nystrom block needs, in O(m^2) memory."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from .._data.checks import slices
 from .._data.dataset import LevelData
@@ -21,6 +21,7 @@ from .._prior.process import Points
 from .chain import Chain, Features
 
 _CHUNKS_PER_TASK = 8
+_ROWS_TO_REPAY_INVERSE = 4  # per base point
 _BYTES_IN_FLIGHT = 2**30
 _BYTES_IN_GRAPH = 2**26
 
@@ -59,6 +60,10 @@ class Sums(NamedTuple):
         """Return the sums over both sets of rows."""
         return Sums(*(a + b for a, b in zip(self, other, strict=True)))
 
+    def minus(self, other: "Sums") -> "Sums":
+        """Return the sums without those of some of the rows."""
+        return Sums(*(a - b for a, b in zip(self, other, strict=True)))
+
     def weighted(self, weight: tf.Tensor) -> "Sums":
         """Multiply every row's weight by the same number."""
         scaled = (weight * part for part in (self.gram, self.moment, self.square))
@@ -91,24 +96,30 @@ def sums(basis: Basis, stream: Stream, extra: tf.Tensor | None = None) -> Sums:
     """Go through the rows once."""
     if not (linalg.values_only() and linalg.use_lapack(basis.chain.process.backend)):
         return _differentiable_sums(basis, stream, extra)
-    size = stream.chunk_size
-    task = functools.partial(_task_sums, basis, stream.data.level, extra, size)
-    shards = (
-        stream.data[stream.index[s]] for s in slices(len(stream.index), size * _CHUNKS_PER_TASK)
-    )
-    task_bytes = 16 * basis.L.shape[0] ** 2 + 8 * size * _CHUNKS_PER_TASK * basis.points.X.shape[1]
-    results = map_tasks(stream.executor, task, shards, _BYTES_IN_FLIGHT // task_bytes)
+    task = functools.partial(_task_sums, basis, stream.data.level, extra, stream.chunk_size)
+    results = over_shards(task, stream, basis.L.shape[0])
     return Sums(*(tf.constant(part, tf.float64) for part in functools.reduce(Sums.plus, results)))
+
+
+def over_shards(task: Callable[[Rows], Any], stream: Stream, base_points: int) -> Iterator[Any]:
+    """Yield `task` of a few chunks at a time, in order, from the stream's executor if any."""
+    size = stream.chunk_size * _CHUNKS_PER_TASK
+    shards = (stream.data[stream.index[s]] for s in slices(len(stream.index), size))
+    task_bytes = 16 * base_points**2 + 8 * size * len(stream.data.scaling.gain)
+    return map_tasks(stream.executor, task, shards, _BYTES_IN_FLIGHT // task_bytes)
 
 
 def _task_sums(basis: Basis, t: int, extra: tf.Tensor | None, size: int, shard: Rows) -> Sums:
     terms = Traced(row_terms, basis, t, extra, optional=True)
     L = np.asarray(basis.L)
+    # BLAS multiplies faster than it solves, and the round-off in C costs both the same digits.
+    pays = linalg.SMALL < len(L) < len(shard.X) / _ROWS_TO_REPAY_INVERSE
+    inverse = lapack.dtrtri(L.T)[0] if pays else None
     gram, rest = np.zeros(L.shape, order="F"), Sums(*[0.0] * 6)
     for chunk in slices(len(shard.X), size):
         C, variance, r, weight = map(np.asarray, terms(Rows(*(part[chunk] for part in shard))))
         # Whitening before summing keeps the condition number of L from being squared.
-        V = linalg.solve_rows(L, C)
+        V = linalg.solve_rows(L, C) if inverse is None else blas.dtrmm(1.0, inverse, C.T, side=1)
         unexplained = np.maximum(variance - np.einsum("nm,nm->n", V, V), 0).sum()
         if extra is not None:
             V *= np.sqrt(weight)[:, None]
@@ -123,7 +134,7 @@ def _differentiable_sums(basis: Basis, stream: Stream, extra: tf.Tensor | None) 
     """The same in TensorFlow. The gradient makes a second pass, so that no chunk is kept."""
     n = len(stream.index)
     size = min(stream.chunk_size, n)
-    read = _reader(stream, linalg.use_lapack(basis.chain.process.backend))
+    read = reader(stream, linalg.use_lapack(basis.chain.process.backend))
     leaves, structure = flatten((basis, extra))
 
     def chunk_sums(start: tf.Tensor, leaves: list[tf.Tensor]) -> list[tf.Tensor]:
@@ -170,7 +181,7 @@ def _differentiable_sums(basis: Basis, stream: Stream, extra: tf.Tensor | None) 
     return Sums(*total(*leaves), tf.constant(n, tf.float64))  # type: ignore[call-arg]
 
 
-def _reader(stream: Stream, on_host: bool) -> Callable[[tf.Tensor], Rows]:
+def reader(stream: Stream, on_host: bool) -> Callable[[tf.Tensor], Rows]:
     """Return a function from positions in the stream to rows."""
     sample = stream.data[stream.index[:1]]
     if not on_host or len(stream.index) * sum(part.nbytes for part in sample) <= _BYTES_IN_GRAPH:
