@@ -1,8 +1,11 @@
 """Models that between them have every feature that saving and export must carry."""
 
+import functools
+
 import gpflow
 import numpy as np
 import pandas as pd
+import pytest
 import tensorflow_probability as tfp
 from gpflow import kernels
 
@@ -69,14 +72,38 @@ def per_output():
     return model
 
 
-BUILDERS = {f.__name__: f for f in (exact, nonlinear, nystrom, joint, blackbox, per_output)}
+def searched():
+    """A default fit, with a discounted row, an added part and link, gaps and draws."""
+    (X, y), (X_high, _) = sample(sizes=(50, 18))
+    X_high[:, 1] = np.round(2 * X_high[:, 1]) / 2
+    noise = np.random.default_rng(0).normal(0, 0.01, 68)
+    y[5] = -999
+    model = vf.CoKrigingGPR([(X, y + noise[:50]), (X_high, low(X_high) ** 2 + noise[50:])])
+    with pytest.warns(UserWarning, match="level 0: row 5"):
+        assert model.fit().levels[1].link in ("varying", "nonlinear")
+    return model
+
+
+def neighbours():
+    """A Nystrom level with neighbours."""
+    return vf.NystromCoKriging(sample(sizes=(150, 12)), 10, num_neighbours=6)
+
+
+BUILDERS = {
+    f.__name__: f
+    for f in (exact, nonlinear, nystrom, joint, blackbox, per_output, searched, neighbours)
+}
 SOLVERS = {"blackbox": low, "per_output": two_low}
 
 
+@functools.cache
 def build(name):
-    """Build a model, and move each parameter off its default, as a fit would but faster."""
+    """Build a model, and move each parameter off its default, as a fit would but faster.
+
+    Tests share the result, so they must not change it.
+    """
     model, rng = BUILDERS[name](), np.random.default_rng(0)
-    for variable in model.trainable_variables:
+    for variable in () if name == "searched" else model.trainable_variables:
         variable.assign_add(rng.uniform(-0.2, 0.2, variable.shape))
     return model
 

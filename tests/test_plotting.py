@@ -135,6 +135,7 @@ def test_leave_one_out_says_when_lower_rows_stay_in(model):
     bars = [plot_leave_one_out(m, all_levels=flag).containers[0] for m, flag in plots]
     assert ["given the lower" in bar.get_label() for bar in bars] == [False, True, False]
     assert_allclose(bars[2].lines[0].get_ydata(), nested.leave_one_out(all_levels=True)[0][:, 0])
+    assert plot_leave_one_out(nested).containers[0].get_label() == bars[2].get_label()
 
 
 @pytest.mark.parametrize("plot", [plot_slice, plot_leave_one_out])

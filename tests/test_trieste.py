@@ -201,9 +201,13 @@ def test_other_mistakes_are_refused():
         TriesteModel(design())
     with pytest.raises(ValueError, match="no level to choose"):
         build(vf.BlackboxCoKriging, forrester.levels[0])
-    nonlinear = TriesteModel(vf.CoKrigingGPR(levels(design()), link="nonlinear"))
-    with pytest.raises(ValueError, match="link='linear'"):
-        nonlinear.covariance_with_top_fidelity(POINTS)
+
+
+def test_a_nonlinear_link_has_a_covariance_with_the_top_level():
+    model = vf.CoKrigingGPR(levels(design()), link="nonlinear")
+    X = POINTS[:, :1]
+    actual = TriesteModel(model).covariance_with_top_fidelity(np.c_[X, np.zeros(len(X))])
+    np.testing.assert_allclose(actual, model.predict_level_covariance(X, 0), rtol=1e-6, atol=1e-9)
 
 
 def test_per_output_models_predict_each_column():

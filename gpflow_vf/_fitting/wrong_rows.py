@@ -2,7 +2,7 @@
 
 A steep but sound feature has shoulders, rows whose errors lead up to the largest. A failed run has
 none. The likelihood cannot tell the two apart, as a stationary kernel expects neither.
-Nor can the shoulders show in a corner of the inputs, so a row there stays unless it is `far_out`.
+Nor can the shoulders show at the edge of the inputs, so a row there stays unless it is `far_out`.
 """
 
 import numpy as np
@@ -16,7 +16,9 @@ from .likelihood import Likelihood, Sample
 from .space import Form, Space
 
 _MOST = 0.25  # of the rows
-_HARMLESS = 0.1  # an error of this many standard deviations of the outputs
+# In standard deviations of the outputs: an error that does no harm, and over the number of rows,
+# the size of a sound feature that a single row can be alone in showing.
+_HARMLESS, _UNSEEN = 0.1, 20.0
 _PATIENCE = 3  # bad rows hide each other, so this many are set aside before giving up
 # Fewer standard deviations than this happen by chance, however few the rows.
 _SUSPECT_DEVIATIONS = 3.5
@@ -41,12 +43,13 @@ def far_out(data: LevelData, variance: float) -> np.ndarray:
     return _beyond_gap(distance, 10 * np.sqrt(variance) if np.median(distance) > 0 else np.inf)
 
 
-def _in_corners(X: np.ndarray, sizes: Sizes) -> np.ndarray:
+def _outermost(X: np.ndarray, sizes: Sizes) -> np.ndarray:
+    """Return the mask [N] of the rows in corners, or beyond all the others in some input."""
     spans = sizes.spans[: X.shape[1]]
     distance = np.sum(((X - sizes.middle) / np.where(spans > 0, spans, 1.0)) ** 2, axis=1)
-    return distance >= np.quantile(distance, 1 - _CORNERS, method="lower") * (
-        len(X) >= _FEWEST_ROWS
-    )
+    corner = distance >= np.quantile(distance, 1 - _CORNERS, method="lower")
+    ends = np.hstack([X.min(axis=0) == X, X.max(axis=0) == X])
+    return corner | ends[:, ends.sum(axis=0) == 1].any(axis=1) | (len(X) < _FEWEST_ROWS)
 
 
 def contradicted(
@@ -57,8 +60,8 @@ def contradicted(
     The most surprising row is set aside, one at a time, and predicted from the rest. That is at z,
     or with `refit` at their own optimum.
     """
-    least = _HARMLESS * np.sqrt(space.sizes.variance)
-    protected = _in_corners(sample.rows.X, space.sizes) & ~aside
+    least = max(_HARMLESS, _UNSEEN / len(sample)) * np.sqrt(space.sizes.variance)
+    protected = _outermost(sample.rows.X, space.sizes) & ~aside
     aside, wrong, futile = aside.copy(), np.zeros(len(sample), bool), 0
     while True:
         kept = np.flatnonzero(~aside)

@@ -9,7 +9,7 @@ import tensorflow_probability as tfp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpflow_vf as vf
-from gpflow_vf.problems import booth, forrester, perdikaris
+from gpflow_vf.problems import booth, currin, forrester, perdikaris
 
 from ..toy import KINDS, build
 
@@ -156,6 +156,10 @@ def test_a_sound_row_in_a_steep_corner_stays(seed):
         warnings.simplefilter("error", UserWarning)
         report = fitted([(X, f(X) + 0.3 / (X.sum(axis=1) + 0.05)) for (X, _), f in pairs])[1]
     assert [level.discounted_rows for level in report.levels] == [(), ()]
+
+
+def test_a_sound_peak_that_one_of_ten_rows_shows_stays():
+    assert fitted(currin.sample([50, 10], seed=9)[1:])[1].levels[0].discounted_rows == ()
 
 
 def test_full_grids_in_three_inputs_leave_their_gaps_in_doubt():

@@ -1,6 +1,5 @@
 """`save` and `load`."""
 
-import functools
 import json
 import subprocess
 import sys
@@ -17,15 +16,16 @@ from gpflow import functions, kernels
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpflow_vf as vf
+from gpflow_vf._storage.archive import VERSION
 
 from .. import showcase
 from ..toy import X_TEST, build, each_kind, fitted, high, low, moments, sample, shared_fit, values
 
 ROOT = Path(__file__).parents[2]
-V1 = ROOT / "tests" / "saved" / "v1"
+SAVED = ROOT / "tests" / "saved"
 tfd = tfp.distributions
 
-original = functools.cache(showcase.build)
+original = showcase.build
 each_model = pytest.mark.parametrize("name", showcase.BUILDERS)
 
 
@@ -86,18 +86,22 @@ print(json.dumps({f.name: readings(vf.load(f, SOLVERS.get(f.name))) for f in fil
     }
 
 
-@pytest.mark.parametrize("file", sorted(V1.glob("*.vf")), ids=lambda file: file.stem)
-def test_files_of_version_1_still_open(file):
-    expected = json.loads((V1 / "expected.json").read_text())[file.stem]
+@pytest.mark.parametrize(
+    "file", sorted(SAVED.glob("*/*.vf")), ids=lambda file: f"{file.parent.name}-{file.stem}"
+)
+def test_files_of_every_version_still_open(file):
+    expected = json.loads(file.with_name("expected.json").read_text())[file.stem]
     actual = showcase.readings(vf.load(file, showcase.SOLVERS.get(file.stem)))
     for key, value in expected.items():
         # Another processor or BLAS rounds otherwise; these models are well conditioned.
         assert_allclose(actual[key], value, rtol=1e-6, atol=1e-10, err_msg=key)
 
 
-def test_no_file_of_version_1_is_missing():
-    expected = json.loads((V1 / "expected.json").read_text())
-    assert {file.stem for file in V1.glob("*.vf")} == set(expected)
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_no_file_of_any_version_is_missing(version):
+    folder = SAVED / f"v{version}"
+    expected = json.loads((folder / "expected.json").read_text())
+    assert {file.stem for file in folder.glob("*.vf")} == set(expected)
 
 
 @each_kind

@@ -1,4 +1,4 @@
-"""Wrote the files in this folder: `python -m tests.saved.v1.write`, from the repository's root.
+"""Write the files of a new format version: `python -m tests.saved.write`, from the root.
 
 They stand for users' files, so they are never written again. A new format gets a new folder.
 """
@@ -11,8 +11,8 @@ from gpflow_vf._storage.archive import VERSION
 from tests import showcase
 
 if __name__ == "__main__":
-    folder = Path(__file__).parent
-    if VERSION != 1 or (folder / "expected.json").exists():
+    folder = Path(__file__).with_name(f"v{VERSION}")
+    if folder.exists():
         raise SystemExit("These files are frozen. Make load read them as they are.")
     expected = {}
     for name in showcase.BUILDERS:
