@@ -151,9 +151,9 @@ def _chosen(
     chain: Chain, stream: Stream, start: Tuning, metrics: list[np.ndarray], rng: np.random.Generator
 ) -> tuple[Choice, bool, Found | None]:
     """Return the best tuning for the last block, whether it clearly gains, and its sites."""
-    count = residuals.usable_count(stream, start.count)
     keys = stream.data.keys[stream.index]
     first = np.unique(keys, return_index=True)[1]
+    count = min(start.count, len(first) - 1)
     held = rng.choice(first, min(_HELD_OUT, int(_HELD_OUT_SHARE * len(first))), replace=False)
     if len(held) < _FEWEST_HELD_OUT:
         return Choice(start), False, None
@@ -166,7 +166,7 @@ def _chosen(
     def found(i: int) -> Found:
         if i not in last:
             last.clear()  # first, as each is as large as the table
-            last[i] = residuals.sites_of(stream, metrics[i], count)
+            last[i] = residuals.sites_of(stream, metrics[i], start.count)
         return last[i]
 
     trials = [_Trial.of(blind, stream, found(i), tuning_rows, count) for i in range(len(metrics))]

@@ -105,7 +105,7 @@ class Cells:
             )
         return Cells(*parts), order
 
-    def nearest(self, X: tf.Tensor, count: int) -> tf.Tensor:
+    def nearest(self, X: tf.Tensor, count: int | tf.Tensor) -> tf.Tensor:
         """Return the positions [N, count] of the rows nearest to X [N, D], farthest first."""
         rows, cells, groups = tf.nest.map_structure(
             tf.stop_gradient, (self.X, self.cells, self.groups)
@@ -123,4 +123,4 @@ class Cells:
             ranks = tf.where(real, _closeness(X, tf.gather(rows, index)), -np.inf)
             return tf.gather(index, tf.math.top_k(ranks, count).indices[:, ::-1], batch_dims=1)
 
-        return tf.ensure_shape(in_batches(search, tf.int32, tf.stop_gradient(X)), [None, count])
+        return in_batches(search, tf.int32, tf.stop_gradient(X))

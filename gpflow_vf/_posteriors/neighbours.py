@@ -186,7 +186,7 @@ class Neighbours:
     Attributes:
         residuals: [N, P], what the levels below and the trend leave at each site.
         base, alpha: the base points and their coefficients [M, P], which give the trend.
-        count: `tuning.count`, as a graph needs it.
+        count: the most neighbours of a query.
         skip: 1 to pass over the nearest site, which is how a row is left out; otherwise 0.
     """
 
@@ -202,7 +202,9 @@ class Neighbours:
         """Krige the residuals at X [N, D]."""
         tuning = Tuning(*map(tf.stop_gradient, self.tuning))
         X = tf.ensure_shape(X * tuning.metric, X.shape)
-        index = self.sites.cells.nearest(X, self.count + self.skip)[:, : self.count]
+        # A small level has one neighbour fewer than sites, as it had when one was held out.
+        count = tf.clip_by_value(tf.shape(self.residuals)[0] - 1, 1, self.count)
+        index = self.sites.cells.nearest(X, count + self.skip)[:, :count]
 
         def batch(X: tf.Tensor, index: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
             around = self.sites.around(X, index, values)

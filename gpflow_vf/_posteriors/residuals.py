@@ -72,13 +72,6 @@ def residuals(chain: Chain, stream: Stream, trend: bool) -> tf.Tensor:
     return tf.reshape(parts, [-1, chain.process.output_dim])[:n]
 
 
-def usable_count(stream: Stream, count: int) -> int:
-    """Return how many of `count` neighbours the rows can supply, if one input is left out."""
-    keys = stream.data.keys
-    enough = len(np.unique(keys[stream.index[: 2 * count]])) > count
-    return count if enough else min(count, len(np.unique(keys[stream.index])) - 1)
-
-
 def gathered(
     chain: Chain,
     stream: Stream,
@@ -90,7 +83,6 @@ def gathered(
 
     A `tuning` that is off gives a placeholder of the form that `count` neighbours would have.
     """
-    count = max(usable_count(stream, count), 1)
     if not tuning.count:
         stream, tuning = replace(stream, index=stream.index[:1]), tuning._replace(trend=0.0)
     sites, site = found or sites_of(stream, tuning.metric, count)
