@@ -9,6 +9,7 @@ import numpy as np
 from . import rrms
 from ._data import checks
 from ._data.dataset import row_keys
+from ._models import factors
 from ._models.per_output import Model, PerOutput
 from ._models.posterior import Posterior
 from ._posteriors.leave_one_out import has_closed_form
@@ -133,7 +134,7 @@ def plot_leave_one_out(
     output = _index("output", output, Y.shape[1], names)
     if all_levels is None:
         part = model.models[0] if isinstance(model, PerOutput) else model
-        all_levels = model._blackbox is None and has_closed_form(part._plan())
+        all_levels = model._blackbox is None and has_closed_form(factors.plan_of(part))
     ax = _axes(ax)
     observed = Y[:, output]
     mean, margin = _mean_and_margin(model.leave_one_out(all_levels=all_levels), output)

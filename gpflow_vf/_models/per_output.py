@@ -31,8 +31,9 @@ from .._numerics.workers import Workers
 from .._posteriors.predictors import SideBySide
 from . import common, predictions
 from .cokriging import BlackboxCoKriging, CoKrigingGPR
-from .model import CoKriging, all_or_nothing
+from .model import CoKriging
 from .predictions import MeanAndVariance
+from .state import all_or_nothing
 
 
 class _Shared:

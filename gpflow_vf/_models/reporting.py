@@ -18,6 +18,7 @@ from .._posteriors.nystrom import NystromBlock
 from .._prior import roles
 from .._prior.forms import DefaultKernel, KernelForm, LinkForm
 from .._prior.priors import Sizes
+from . import factors
 
 if TYPE_CHECKING:
     from .model import CoKriging
@@ -101,7 +102,7 @@ def _level_report(
 
 def _errors(model: "CoKriging", top: Outcome) -> tuple[float | None, float | None]:
     """Return the leave-one-out RRMS at new inputs, and that of the top level's rows alone."""
-    plan, sample = model._plan(), top.loss.sample
+    plan, sample = factors.plan_of(model), top.loss.sample
     spread, kept = sample.rows.Y.var(axis=0), plan.used[-1]
     if not (top.weighed and has_closed_form(plan) and 2 < len(kept) <= FEW_ROWS and spread.any()):
         return None, None

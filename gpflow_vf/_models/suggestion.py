@@ -15,6 +15,7 @@ from .._posteriors.moments import linearised, link_inputs
 from .._posteriors.nystrom import NystromBlock
 from .._posteriors.refined import local_gain
 from .._prior.process import Points
+from . import factors
 from .model import CoKriging
 from .per_output import PerOutput
 
@@ -60,8 +61,8 @@ class _Lookahead:
     def __init__(
         self, model: CoKriging, X: np.ndarray, levels: list[int], reference: np.ndarray
     ) -> None:
-        self._chain = chain = model._chain()
-        plan, process = model._plan(), chain.process
+        self._chain = chain = factors.chain_of(model)
+        plan, process = factors.plan_of(model), chain.process
         steps, data = plan.steps(), plan.dataset.levels
         X, reference = plan.dataset.scaling.inputs(X), plan.dataset.scaling.inputs(reference)
         # A blackbox gives level 0 at every point, so only the rest is uncertain.
@@ -194,7 +195,7 @@ def suggest(
 
     parts = model.models if isinstance(model, PerOutput) else [model]
     lookaheads = [_Lookahead(part, X, levels, reference) for part in parts]
-    spreads = [part._sizes()[-1].variance for part in parts]
+    spreads = [factors.sizes_of(part)[-1].variance for part in parts]
     picked: list[int] = []
     for _ in range(batch_size):
         gains = sum(

@@ -12,6 +12,7 @@ from .._posteriors.chain import Chain
 from .._posteriors.leave_one_out import has_closed_form
 from .._prior.draws import Draws
 from .._prior.process import Process
+from . import factors, state
 
 if TYPE_CHECKING:
     from .model import CoKriging
@@ -27,14 +28,14 @@ def train(
 ) -> list[Outcome]:
     """Fit the levels in turn, then all together if asked, and then draw the top level's members."""
     options, dataset, levels = model._state.options, model._state.dataset, model.levels
-    sizes, rng, top = model._sizes(), np.random.default_rng(seed), len(levels) - 1
-    model._keep(None)
+    sizes, rng, top = factors.sizes_of(model), np.random.default_rng(seed), len(levels) - 1
+    factors.keep(model, None)
     with progress_bar(len(levels) + joint, "fit", progress) as bar:
         run = StagedFit(
             levels=levels,
             sizes=sizes,
             plan=options.plan(dataset, model.executor),
-            chain=Chain(model._process()),
+            chain=Chain(factors.process_of(model)),
             undecided=[
                 options.noise == "auto" and options.may_share(dataset, t) for t in range(top)
             ],
@@ -45,26 +46,28 @@ def train(
             bar=bar,
         )
         outcomes = [run.fit_level(t) for t in range(len(levels))]
-        model._discount([outcome.discounted for outcome in outcomes])
-        model._tune([outcome.neighbours and outcome.neighbours.tuning for outcome in outcomes])
+        state.discount(model, [outcome.discounted for outcome in outcomes])
+        state.tune(
+            model, [outcome.neighbours and outcome.neighbours.tuning for outcome in outcomes]
+        )
         if options.approximation is not None and options.joint:
-            model._set_base_points(
-                0, options.approximation.choose(run.chain.process, run.plan, 0, rng)
+            state.set_base_points(
+                model, 0, options.approximation.choose(run.chain.process, run.plan, 0, rng)
             )
         else:
             for t, outcome in enumerate(outcomes):
-                model._set_base_points(t, outcome.base_points)
-            model._keep(run.chain)
+                state.set_base_points(model, t, outcome.base_points)
+            factors.keep(model, run.chain)
         if joint:
             bar.set_postfix_str("all levels")
             columns = dataset.columns
             live = Process(tuple(levels), columns.input_dim, columns.output_dim, options.backend)
-            converged = joint_fit.refine(live, model._plan().steps(), outcomes)
+            converged = joint_fit.refine(live, factors.plan_of(model).steps(), outcomes)
             outcomes = [outcome._replace(converged=converged) for outcome in outcomes]
 
     # With more rows, the form and the hyperparameters are as good as known.
     chain, index = (
-        model._chain(),
+        factors.chain_of(model),
         np.intersect1d(run.plan.used[top], dataset.levels[top].informative),
     )
     values, weights = np.zeros((0, 0)), np.zeros(0)
@@ -76,5 +79,5 @@ def train(
     if not model._draws.fits(levels):
         model._draws = Draws.none(levels)
     model._draws.keep(levels, values, weights)
-    model._keep(chain)
+    factors.keep(model, chain)
     return outcomes

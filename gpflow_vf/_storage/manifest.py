@@ -12,6 +12,7 @@ from .._data.blackbox import Blackbox
 from .._data.dataset import Dataset
 from .._data.scaling import Scaling
 from .._data.tables import Columns, Rows, Table
+from .._models import factors, state
 from .._models.cokriging import BlackboxCoKriging, CoKrigingGPR, NystromCoKriging
 from .._models.model import CoKriging
 from .._models.options import Options
@@ -44,7 +45,7 @@ def describe(model: CoKriging | PerOutput, store: Store) -> Json:
         models = [describe(column, store) for column in model.models]
         return {"class": "PerOutput", "columns": columns, "models": models}
 
-    model._require_live("be saved")
+    state.require_live(model, "be saved")
     dataset, options, encoder = model._state.dataset, model._state.options, Encoder(store)
     scaling, approximation = dataset.scaling, options.approximation
     return {
@@ -69,12 +70,12 @@ def describe(model: CoKriging | PerOutput, store: Store) -> Json:
             "given": _each(store, approximation.given),
             "num_neighbours": approximation.neighbours,
         },
-        "base_points": _each(store, model._plan().bases),
+        "base_points": _each(store, factors.plan_of(model).bases),
         "draws": {key: store(getattr(model._draws, key).numpy()) for key in _DRAWS},
         "levels": [
             {
                 **_describe_level(level, f"levels[{t}]", encoder),
-                "discounted_rows": model._discounted_rows()[t].tolist(),
+                "discounted_rows": state.discounted_rows(model)[t].tolist(),
                 "neighbours": _describe_tuning(Tuning.of(model._tunings[t].numpy())),
                 "rows": [_describe_rows(part, store) for part in dataset.levels[t].table.parts],
             }
@@ -147,10 +148,10 @@ def build(saved: Json, fetch: Fetch, function: Any, custom: Mapping[str, type]) 
     model = cls.__new__(cls)
     model._assemble(Dataset.of(tables, scaling, columns), options, levels, Workers(), blackbox)
     for i, Z in enumerate(_each(fetch, saved["base_points"])):
-        model._set_base_points(i, Z)
+        state.set_base_points(model, i, Z)
     # Format 1 has none of what a search leaves behind.
-    model._discount([np.array(entry.get("discounted_rows", [])) for entry in saved["levels"]])
-    model._tune(_each(_tuning, [entry.get("neighbours") for entry in saved["levels"]]))
+    state.discount(model, [np.array(entry.get("discounted_rows", [])) for entry in saved["levels"]])
+    state.tune(model, _each(_tuning, [entry.get("neighbours") for entry in saved["levels"]]))
     if "draws" in saved:
         model._draws = Draws(*(fetch(saved["draws"][key]) for key in _DRAWS))
     return model

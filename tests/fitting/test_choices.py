@@ -248,9 +248,9 @@ def test_a_plain_fit_undoes_a_search():
 def test_joint_refinement_moves_a_model_that_ignores_a_level():
     rng = np.random.default_rng(0)
     X = rng.random((40, 2))
-    middle = np.sin(5 * X[:, 0]) + 0.2 * rng.normal(size=40)
-    top = 2 * np.sin(5 * X[:25, 1]) + 0.01 * rng.normal(size=25)
-    data = [(X, 100 * rng.normal(size=40)), (X, middle), (X[:25, ::-1], top)]
+    noise = 0.2 * rng.normal(size=(3, 40))
+    middle = np.sin(5 * X[:, 0])
+    data = [(X, noise[0]), (X[:25], (middle + noise[1])[:25]), (X, 2 * middle + noise[2] / 4)]
     staged, joint = vf.CoKrigingGPR(data), vf.CoKrigingGPR(data)
     assert staged.fit().levels[1].link == "none"
     joint.fit(joint=True)

@@ -9,6 +9,7 @@ import tensorflow as tf
 from numpy.testing import assert_allclose
 
 import gpflow_vf as vf
+from gpflow_vf._models import factors, state
 from gpflow_vf._posteriors.cells import Cells
 from gpflow_vf._posteriors.neighbours import Tuning
 
@@ -120,7 +121,7 @@ def build(data, tuning=TUNING, **options):
         link="linear",
         **options,
     )
-    model._tune([tuning, None][:levels])
+    state.tune(model, [tuning, None][:levels])
     return model
 
 
@@ -163,7 +164,7 @@ def test_a_top_level_with_known_noise():
 def test_leave_one_out_never_sees_the_row():
     model = build([(X_LOW, low(X_LOW))])
     mean, variance = model.leave_one_out()
-    sorted_rows = model._chain().process.neighbours[0].sites.cells.X.numpy()
+    sorted_rows = factors.chain_of(model).process.neighbours[0].sites.cells.X.numpy()
     folds = distance(X_LOW * TUNING.metric, sorted_rows, 1.0).argmin(axis=1) % 10
     for i in (0, 17, 55):
         m, C, noise = replace(dense(), in_sums=folds != folds[i]).process(X_LOW[[i]], skip=1)
@@ -185,7 +186,7 @@ def test_update_and_discounted_rows_change_the_neighbours():
     wrong = X_TEST[:1] + 1e-3
     X = np.r_[wrong, X_LOW[:60]]
     model = build([(X, low(X) + 50 * equal(X, wrong)), (X_HIGH[:5], high(X_HIGH[:5]))])
-    model._discount([np.array([0]), np.zeros(0)])
+    state.discount(model, [np.array([0]), np.zeros(0)])
     model.predict_mean(X_TEST)
     model.update(X_LOW[60:], low(X_LOW[60:]), 0)
     model.update(X_HIGH[5:], high(X_HIGH[5:]))

@@ -4,10 +4,13 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pytest
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "rotating_disk.py"
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("untraced")
 def test_the_example_beats_the_cheap_solver_and_draws_its_plot(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(EXAMPLE), "--output", str(tmp_path / "new")])
     runpy.run_path(str(EXAMPLE), run_name="__main__")

@@ -131,6 +131,8 @@ def test_script_reports_a_missing_file_without_a_traceback(tmp_path):
     assert result.stderr == f"low.csv: {os.strerror(2)}.\n"
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("untraced")
 def test_cross_validation_can_hold_out_nested_rows(example, tmp_path, capsys):
     files = write(tmp_path, *(as_csv(x=X, y=Y) for X, Y in forrester.sample([9, 8], nested=True)))
     errors, notes = [], []
@@ -142,6 +144,8 @@ def test_cross_validation_can_hold_out_nested_rows(example, tmp_path, capsys):
     assert errors[0] < errors[1] / 10 and notes == [True, False]
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("untraced")
 def test_cross_validation_prints_the_pooled_error(example, tmp_path, capsys):
     low, (X, Y) = forrester.sample([20, 8])
     files = write(tmp_path, as_csv(y=low[1], x=low[0]), as_csv(x=X, y=Y))
@@ -169,6 +173,7 @@ def test_options_choose_the_model(example):
     assert [len(model.base_points[0]) for model in columns] == [6, 6]
 
 
+@pytest.mark.slow
 def test_demo_ranks_the_models_and_saves_a_plot(example, tmp_path, capsys):
     pytest.importorskip("matplotlib", reason="needs the plot extra")
     example("demo").main(["--output", str(tmp_path / "demo.png")])

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 # This needs a new process: in pytest's, other tests have imported and changed things already.
 SCRIPT = """
 import json, logging, os, pickle, random, sys, warnings
@@ -67,6 +69,7 @@ print(json.dumps(changes))
 """
 
 
+@pytest.mark.slow
 def test_no_global_state_changes():
     root = Path(__file__).parents[2]
     result = subprocess.run(

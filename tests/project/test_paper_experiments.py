@@ -8,6 +8,8 @@ from benchmarks.paper.__main__ import main
 from benchmarks.paper.methods import fix_level_0
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("untraced")
 def test_quick_mode_reports_every_experiment_and_resumes(tmp_path, capsys):
     def kept():
         return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")}

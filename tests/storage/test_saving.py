@@ -68,6 +68,7 @@ def test_everything_is_restored(name, path):
     assert path.with_name("again").read_bytes() == path.read_bytes()
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_identically(tmp_path):
     for name in showcase.BUILDERS:
         vf.save(original(name), tmp_path / name)

@@ -46,7 +46,7 @@ def without_blackbox(name, X, **options):
     return np.array(source(name).predict_f_given_low(X, Y, **options))
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:Y_low gave NaN")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Y_low gave NaN")]
 
 
 @pytest.fixture(scope="module")
