@@ -60,10 +60,10 @@ def plot_error_as_rows_grow(records: Sequence[dict[str, Any]]) -> None:
             ax.loglog(seconds, errors, style[0], color=style[1], label=model)
             for *point, rows in fits:
                 ax.annotate(f"{rows:,}", point, (5, 4), textcoords="offset points", fontsize=8)
-        ax.margins(0.25, 0.12)
+        ax.margins(0.4, 0.12)
         ax.xaxis.set_minor_formatter(NullFormatter())
         ax.set(xlabel="fit time on one core (s)", title=f"{problem} (labels: cheap rows)")
         ax.grid(alpha=0.3)
     axes[0].set(ylabel="RRMS")
-    axes[0].legend(fontsize=8, loc="lower left")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.savefig(PATH.with_name("error_as_rows_grow.png"), dpi=110)
