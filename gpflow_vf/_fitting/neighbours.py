@@ -53,10 +53,11 @@ class _Trial:
     """N held-out sites with their K neighbours. What has two entries is without and with the trend.
 
     Attributes:
-        known, repeats: [N, K + 1], of the neighbours and last of the site itself.
+        X, known, repeats: [N, K + 1, ...], of the neighbours and last of the site itself.
         own: [2, N, P], the residuals to be predicted. The second are the base points' errors.
     """
 
+    X: tf.Tensor
     known: tf.Tensor
     repeats: tf.Tensor
     own: np.ndarray
@@ -78,12 +79,19 @@ class _Trial:
             values.append(means.numpy()[needed.searchsorted(index)])
         around = [sites.around(X, index[:, :-1], tf.constant(v[:, :-1])) for v in values]
         known, repeats = sites.noise_at(index)
-        return _Trial(known, repeats, np.array([v[:, -1] for v in values]), around)
+        inputs = tf.gather(sites.cells.X, index)
+        return _Trial(inputs, known, repeats, np.array([v[:, -1] for v in values]), around)
 
     @functools.cached_property
     def reach(self) -> float:
         """The `Tuning.reach` that these sites bear out."""
         return _MARGIN * float(np.sqrt(np.quantile(self.around[0].gap(), _NOT_LONELY))) + EPS
+
+    @property
+    def flat(self) -> bool:
+        """Whether some neighbourhood has only one setting of an input that others vary in."""
+        X = np.asarray(self.X)
+        return bool(np.any((np.ptp(X, axis=1) == 0) & (np.ptp(X, axis=(0, 1)) > 0)))
 
     def errors(self, tuning: Tuning) -> tuple[np.ndarray, np.ndarray]:
         """Return the errors [N, P], and the variances [N] that the neighbours expect of them."""
@@ -170,8 +178,10 @@ def _chosen(
         return last[i]
 
     trials = [_Trial.of(blind, stream, found(i), tuning_rows, count) for i in range(len(metrics))]
-    # Without its trend, a level would lose what its link takes from the level below.
-    trends = [1.0] if sees_lower(chain.process.levels[stream.data.level]) else [1.0, 0.0]
+    # Without its trend, a level would lose what its link takes from the level below, and the slope
+    # in any input that a neighbourhood does not span. Held-out rows of a grid would not show that.
+    needs_trend = sees_lower(chain.process.levels[stream.data.level]) or any(t.flat for t in trials)
+    trends = [1.0] if needs_trend else [1.0, 0.0]
     tuned = (_tuned(trials, start._replace(trend=trend)) for trend in trends)
     _, i, tuning = min(tuned, key=lambda result: result[0])
 
