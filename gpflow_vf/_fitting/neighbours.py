@@ -88,10 +88,11 @@ class _Trial:
         return _MARGIN * float(np.sqrt(np.quantile(self.around[0].gap(), _NOT_LONELY))) + EPS
 
     @property
-    def flat(self) -> bool:
-        """Whether some neighbourhood has only one setting of an input that others vary in."""
+    def on_grid(self) -> bool:
+        """Whether most sites have their nearest neighbour's very value of an input that varies."""
         X = np.asarray(self.X)
-        return bool(np.any((np.ptp(X, axis=1) == 0) & (np.ptp(X, axis=(0, 1)) > 0)))
+        same = (X[:, -1] == X[:, -2]) & (np.ptp(X, axis=(0, 1)) > 0)
+        return bool(same.any(axis=1).mean() > 0.5)
 
     def errors(self, tuning: Tuning) -> tuple[np.ndarray, np.ndarray]:
         """Return the errors [N, P], and the variances [N] that the neighbours expect of them."""
@@ -178,9 +179,9 @@ def _chosen(
         return last[i]
 
     trials = [_Trial.of(blind, stream, found(i), tuning_rows, count) for i in range(len(metrics))]
-    # Without its trend, a level would lose what its link takes from the level below, and the slope
-    # in any input that a neighbourhood does not span. Held-out rows of a grid would not show that.
-    needs_trend = sees_lower(chain.process.levels[stream.data.level]) or any(t.flat for t in trials)
+    # Without its trend, a level would lose what its link takes from the level below. On a grid it
+    # could lose the slope across the lines, which held-out rows on those lines would not show.
+    needs_trend = sees_lower(chain.process.levels[stream.data.level]) or trials[0].on_grid
     trends = [1.0] if needs_trend else [1.0, 0.0]
     tuned = (_tuned(trials, start._replace(trend=trend)) for trend in trends)
     _, i, tuning = min(tuned, key=lambda result: result[0])
