@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import gpflow_vf as vf
+from gpflow_vf._numerics.tracing import op_by_op
 
 KINDS = ("exact", "nystrom", "blackbox")
 each_kind = pytest.mark.parametrize("kind", KINDS)
@@ -49,7 +50,8 @@ def build(kind, data=None, blackbox=low, **options):
 def shared_fit(kind):
     """A fitted model, for tests that do not change it."""
     model = build(kind)
-    model.fit()
+    with op_by_op(False):  # whichever test comes first
+        model.fit()
     return model
 
 

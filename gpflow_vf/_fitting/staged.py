@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -55,13 +55,19 @@ def space_of(
     sizes: Sequence[Sizes],
     t: int,
     keep_form: bool,
-    hold_kernel: bool = False,
+    hold: Sequence[Any] = (),
 ) -> Space:
-    """Return the space of level t; parameters that it shares with a lower level are theirs."""
-    level, held = levels[t], [p for lower in levels[:t] for p in roles.parameters(lower)]
-    if hold_kernel:
-        held += [*roles.parameters(level.kernel), *level.common_lengthscales, level.noise_variance]
-    return Space(level, sizes[t], held, keep_form)
+    """Return the space of level t without the parts `hold`, or any that a lower level has too."""
+    held = [p for part in (*levels[:t], *hold) for p in roles.parameters(part)]
+    return Space(levels[t], sizes[t], held, keep_form)
+
+
+def space_for_draws(
+    levels: Sequence[Level], sizes: Sequence[Sizes], data: LevelData, search: bool
+) -> Space:
+    """Return the top level's space. With too few rows to tell, rho and the mean stay put."""
+    few = too_few(levels[-1], data)
+    return space_of(levels, sizes, data.level, few or not search, [levels[-1].rho, levels[-1].mean_function] * few)
 
 
 class Outcome(NamedTuple):
@@ -122,7 +128,8 @@ class StagedFit:
         if own_kernel := leaves_kernel(level):
             level.kernel.gaps.assign(0 * level.kernel.gaps)
         few = too_few(level, data)
-        space = space_of(self.levels, self.sizes, t, keep_form=few, hold_kernel=few)
+        hold = [level.kernel, *level.common_lengthscales, level.noise_variance] * few
+        space = space_of(self.levels, self.sizes, t, few, hold)
         weigh = self.search and space.proper
 
         far = wrong_rows.far_out(data, space.sizes.variance) if self.discount else order[:0]

@@ -18,7 +18,8 @@ def posterior(
     self: Any, precompute_cache: PrecomputeCacheType | str | None = "tensor"
 ) -> Posterior:
     """Return a `Posterior` that caches the factors: as "tensor", "variable" or "nocache"."""
-    return Posterior(self, self._predictor, precompute_cache)
+    # A bound method would be pickled by its function's name, which is not the attribute's.
+    return Posterior(self, functools.partial(type(self)._predictor, self), precompute_cache)
 
 
 def averaged_posterior(self: Any, seed: int = 0, num_draws: int = 32) -> Posterior:
@@ -28,7 +29,7 @@ def averaged_posterior(self: Any, seed: int = 0, num_draws: int = 32) -> Posteri
     more draws than its own, or for a model that was trained in another way.
     """
     num_draws = checks.positive_integer("num_draws", num_draws)
-    return Posterior(self, functools.partial(self._averaged, seed, num_draws), "tensor")
+    return Posterior(self, functools.partial(type(self)._averaged, self, seed, num_draws), "tensor")
 
 
 def data(self: Any) -> tuple[tf.Tensor, tf.Tensor]:

@@ -9,7 +9,7 @@ import tensorflow as tf
 from .._data.dataset import Dataset
 from .._fitting import top_level
 from .._fitting.candidates import reweighed
-from .._fitting.staged import FEW_ROWS, space_of, too_few
+from .._fitting.staged import FEW_ROWS, space_for_draws
 from .._numerics.linalg import values_only
 from .._numerics.tree import flatten, snapshot
 from .._posteriors import conditioning
@@ -138,8 +138,8 @@ def averaged(model: "CoKriging", seed: int, num_draws: int, general: bool) -> Si
     t, plan, rng = model.num_levels - 1, plan_of(model), np.random.default_rng(seed)
     if plan.steps()[-1].tuning is not None:  # the neighbours' error is measured, not drawn
         return predictor(model, general)
-    searched = _averages(model, plan) and not too_few(model.levels[t], plan.dataset.levels[t])
-    space = space_of(model.levels, sizes_of(model), t, keep_form=not searched)
+    searched = _averages(model, plan)
+    space = space_for_draws(model.levels, sizes_of(model), plan.dataset.levels[t], searched)
     index = np.intersect1d(plan.used[t], plan.dataset.levels[t].informative)
     rows = plan.dataset.levels[t][index[:: -(-len(index) // _MOST_ROWS_FOR_DRAWS)]]
     chain, steps = chain_of(model), plan.steps()

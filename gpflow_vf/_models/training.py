@@ -6,7 +6,7 @@ import numpy as np
 
 from .._fitting import joint as joint_fit
 from .._fitting import top_level
-from .._fitting.staged import FEW_ROWS, Outcome, StagedFit, space_of, too_few
+from .._fitting.staged import FEW_ROWS, Outcome, StagedFit, space_for_draws, too_few
 from .._numerics.progress import progress_bar
 from .._posteriors.chain import Chain
 from .._posteriors.leave_one_out import has_closed_form
@@ -73,7 +73,10 @@ def train(
     values, weights = np.zeros((0, 0)), np.zeros(0)
     if outcomes[top].weighed and has_closed_form(run.plan) and len(index) <= FEW_ROWS:
         few = too_few(levels[top], dataset.levels[top])
-        space, rows = space_of(levels, sizes, top, keep_form=few), dataset.levels[top][index]
+        space, rows = (
+            space_for_draws(levels, sizes, dataset.levels[top], True),
+            dataset.levels[top][index],
+        )
         candidates = [] if few else outcomes[top].weighed
         values, weights = top_level.members(space, candidates, chain.below(top), rows, rng)
     if not model._draws.fits(levels):

@@ -188,8 +188,17 @@ def test_a_constant_output(kind, value):
 def test_one_constant_level_or_column():
     mean, _ = moments(fit("exact", [DATA[0], (XH, np.full(12, 5.0))]))
     assert_allclose(mean, 5.0, atol=1e-2)
-    alone = error(fit("exact", DATA[1:]))
-    assert error(fit("exact", [(XL, np.ones(40)), DATA[1]])) < 2 * alone
+
+    def mean_error(data, seeds, search):
+        models = {seed: build("exact", data) for seed in range(seeds)}
+        for seed, model in models.items():
+            model.fit(seed, search=search)
+        return np.mean([error(model) for model in models.values()])
+
+    # An average's error varies with its draws, here by a factor of 2.6 between seeds.
+    for options in ((1, False), (3, True)):
+        alone = mean_error(DATA[1:], *options)
+        assert mean_error([(XL, np.ones(40)), DATA[1]], *options) < 2 * alone
     mean, _ = moments(fit("exact", [(X, np.c_[np.full(len(X), 5.0), Y]) for X, Y in DATA]))
     assert_allclose(mean[:, 0], 5.0, atol=1e-2)
     assert_like_clean("exact", mean[:, 1])
