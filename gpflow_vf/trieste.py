@@ -45,9 +45,12 @@ class TriesteModel(
             `update`.
         seed: for `model.fit`.
         joint: for `model.fit`.
+        search: for `model.fit`. Without it, a step of an optimisation is several times faster.
     """
 
-    def __init__(self, model: Model, *, seed: int | None = 0, joint: bool = False) -> None:
+    def __init__(
+        self, model: Model, *, seed: int | None = 0, joint: bool = False, search: bool = True
+    ) -> None:
         if not isinstance(model, Model):
             raise TypeError(
                 "model must be a model of gpflow_vf, such as CoKrigingGPR(split_levels(X, Y)); "
@@ -58,7 +61,7 @@ class TriesteModel(
                 "A blackbox model runs level 0 at every point, which leaves Trieste no level to "
                 "choose. Use CoKrigingGPR or NystromCoKriging."
             )
-        self.model, self._seed, self._joint = model, seed, joint
+        self.model, self._seed, self._joint, self._search = model, seed, joint, search
         self._posterior = model.posterior()
 
     @property
@@ -123,7 +126,7 @@ class TriesteModel(
     def optimize(self, dataset: Dataset) -> FitReport:
         """Call `update`, then fit the hyperparameters."""
         self.update(dataset)
-        report = self.model.fit(self._seed, joint=self._joint, progress=False)
+        report = self.model.fit(self._seed, joint=self._joint, progress=False, search=self._search)
         self._posterior.update_cache()
         return report
 

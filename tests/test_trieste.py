@@ -125,6 +125,7 @@ def test_a_traced_function_follows_the_model_through_each_change_of_form():
 
 def test_a_traced_function_follows_optimize_and_hand_set_parameters():
     adapter, dataset = build(noise="independent"), design() + design([0.3], [0.65])
+    adapter = TriesteModel(adapter.model, search=False)  # the reference is a single GP
     for level in adapter.model.levels:
         gpflow.set_trainable(level.noise_variance, False)  # keeps the reference well conditioned
     traced = tf.function(lambda points: everything(adapter, points))
@@ -137,6 +138,14 @@ def test_a_traced_function_follows_optimize_and_hand_set_parameters():
     adapter.update(dataset)
     assert_matches(traced, oracle(adapter.model, dataset))
     assert_matches(lambda points: everything(adapter, points), oracle(adapter.model, dataset))
+
+
+def test_a_traced_function_follows_a_default_fit():
+    adapter, X = build(), POINTS[:, :1]
+    traced, top = tf.function(adapter.predict), np.c_[X, np.ones(len(X))]
+    traced(top)
+    adapter.optimize(design() + design([0.3], [0.65]))
+    np.testing.assert_allclose(traced(top), adapter.model.predict_f(X), rtol=1e-6, atol=1e-8)
 
 
 def test_points_may_have_any_leading_axes():

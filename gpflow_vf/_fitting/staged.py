@@ -67,7 +67,13 @@ def space_for_draws(
 ) -> Space:
     """Return the top level's space. With too few rows to tell, rho and the mean stay put."""
     few = too_few(levels[-1], data)
-    return space_of(levels, sizes, data.level, few or not search, [levels[-1].rho, levels[-1].mean_function] * few)
+    return space_of(
+        levels,
+        sizes,
+        data.level,
+        few or not search,
+        [levels[-1].rho, levels[-1].mean_function] * few,
+    )
 
 
 class Outcome(NamedTuple):
