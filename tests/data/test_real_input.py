@@ -33,7 +33,7 @@ TRUE = high(X_TEST)[:, None]
 # each knows the function: here to a hundredth of its spread.
 FIT_TOLERANCE = 0.01
 
-pytestmark = pytest.mark.usefixtures("untraced")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("untraced")]
 
 
 def fit(kind, data, *arguments, **options):

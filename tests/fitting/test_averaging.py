@@ -8,7 +8,7 @@ import tensorflow_probability as tfp
 import gpflow_vf as vf
 from gpflow_vf.problems import branin, currin
 
-pytestmark = pytest.mark.usefixtures("untraced")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("untraced")]
 
 X, Y = currin.test_set(300)
 

@@ -13,7 +13,7 @@ from gpflow_vf.problems import booth, currin, forrester, perdikaris
 
 from ..toy import KINDS, build
 
-pytestmark = pytest.mark.usefixtures("untraced")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("untraced")]
 
 X_TEST = np.random.default_rng(9).random((300, 3))
 

@@ -15,6 +15,8 @@ import gpflow_vf as vf
 
 from ..toy import X_TEST, sample
 
+pytestmark = pytest.mark.slow
+
 
 def low(X):
     return np.sin(19 * X[:, 0]) * np.cos(17 * X[:, 1]) + X[:, 0]

@@ -7,6 +7,8 @@ import pytest
 
 from ..cases import all_close, close, inputs, make_data, pair
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed")
 
 
