@@ -137,7 +137,7 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
         scaling = self._state.dataset.scaling
         scaled = [None if Z is None else Z.numpy() for Z in factors.plan_of(self).bases]
         if self._state.options.joint:
-            Z = self._base_points[0].numpy()
+            Z = np.asarray(scaled[0])
             scaled = [Z[Z[:, -1] == t, :-1] for t in range(self.num_levels)]
         return [None if Z is None else Z / scaling.gain + scaling.origin for Z in scaled]
 
