@@ -65,15 +65,10 @@ def space_of(
 def space_for_draws(
     levels: Sequence[Level], sizes: Sequence[Sizes], data: LevelData, search: bool
 ) -> Space:
-    """Return the top level's space. With too few rows to tell, rho and the mean stay put."""
-    few = too_few(levels[-1], data)
-    return space_of(
-        levels,
-        sizes,
-        data.level,
-        few or not search,
-        [levels[-1].rho, levels[-1].mean_function] * few,
-    )
+    """Return the top level's space. One row would only hand back the priors of rho and the mean."""
+    top = levels[-1]
+    hold = [top.rho, top.mean_function] if len(data.informative) == 1 else []
+    return space_of(levels, sizes, data.level, too_few(top, data) or not search, hold)
 
 
 class Outcome(NamedTuple):
