@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpflow_vf as vf
 from gpflow_vf._fitting.staged import StagedFit
+from gpflow_vf._numerics.tracing import op_by_op
 
 from ..toy import (
     X_TEST,
@@ -298,7 +299,8 @@ def test_an_interrupted_fit_leaves_the_model_as_it_was(monkeypatch):
             model.fit()
     np.testing.assert_equal(values(model), before)
     assert_array_equal(moments(model), expected)
-    model.fit()
+    with op_by_op(False):  # as the clean model was fitted, to the bit
+        model.fit()
     assert_array_equal(moments(model), clean("nystrom"))
 
 
