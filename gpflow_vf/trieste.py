@@ -1,44 +1,41 @@
-"""Our models as Trieste's, for multi-fidelity Bayesian optimisation. Needs the `trieste` extra."""
+"""Our models as Trieste's, for Bayesian optimisation. Needs the `trieste` extra."""
 
-from collections import Counter
-from collections.abc import Callable
 from typing import Any
 
+import gpflow
 import numpy as np
 import tensorflow as tf
 
-from ._data import checks
 from ._fitting.report import FitReport
 from ._models.per_output import Model
-from ._models.posterior import Posterior
 from ._models.predictions import MeanAndVariance
-from ._numerics.tracing import no_autograph, op_by_op
+from ._numerics.tracing import no_autograph
 
 try:
     from trieste.data import Dataset
-    from trieste.models.interfaces import (
-        SupportsCovarianceWithTopFidelity,
-        SupportsPredictY,
-        TrainableProbabilisticModel,
-    )
+    from trieste.models import interfaces
+    from trieste.models.gpflow import BatchReparametrizationSampler
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         "gpflow_vf.trieste needs Trieste. In a clone of gpflow_vf, run: pip install '.[trieste]'"
     ) from error
 
-__all__ = ["TriesteModel"]
+from ._trieste import fantasies
+from ._trieste.learning import Learner
+from ._trieste.trajectories import Trajectories
 
-# Acquisition functions divide by the variance, which round-off can take to zero at a known input.
-_LEAST_VARIANCE = 1e-30
+__all__ = ["TopLevelModel", "TriesteModel"]
 
 
 class TriesteModel(
-    TrainableProbabilisticModel, SupportsPredictY, SupportsCovarianceWithTopFidelity
+    interfaces.TrainableProbabilisticModel,
+    interfaces.SupportsPredictY,
+    interfaces.SupportsCovarianceWithTopFidelity,
 ):
-    """Wrap a model of this package for Trieste, whose points have the level as last column.
+    """Wrap a model for Trieste's multi-fidelity rules, whose points have the level as last column.
 
-    Predictions follow `update` and `optimize`, also in a `tf.function` that was traced before. To
-    that end they call back into Python, so in a graph they have first derivatives only, and no XLA.
+    Predictions follow `update` and `optimize`, also in a `tf.function` that was traced before. They
+    have first derivatives only, and no XLA. For all other rules, use `TopLevelModel`.
 
     Args:
         model: `update` and `optimize` change it in place. After changing it yourself, call
@@ -51,18 +48,8 @@ class TriesteModel(
     def __init__(
         self, model: Model, *, seed: int | None = 0, joint: bool = False, search: bool = True
     ) -> None:
-        if not isinstance(model, Model):
-            raise TypeError(
-                "model must be a model of gpflow_vf, such as CoKrigingGPR(split_levels(X, Y)); "
-                f"got {type(model).__name__}."
-            )
-        if model._blackbox is not None:
-            raise ValueError(
-                "A blackbox model runs level 0 at every point, which leaves Trieste no level to "
-                "choose. Use CoKrigingGPR or NystromCoKriging."
-            )
-        self.model, self._seed, self._joint, self._search = model, seed, joint, search
-        self._posterior = model.posterior()
+        self._learner = Learner(model, seed, joint, search)
+        self.model, self._surrogate = model, self._learner.surrogate
 
     @property
     def num_fidelities(self) -> int:
@@ -72,17 +59,20 @@ class TriesteModel(
     @no_autograph
     def predict(self, query_points: Any) -> MeanAndVariance:
         """Return the mean and variance [..., P] of the function at query_points [..., D + 1]."""
-        return self._moments(Posterior.predict_f, query_points)
+        return self._surrogate.moments(*self._split(query_points))
 
     @no_autograph
     def predict_y(self, query_points: Any) -> MeanAndVariance:
         """Like `predict`, with each level's observation noise."""
-        return self._moments(Posterior.predict_y, query_points)
+        return self._surrogate.moments(*self._split(query_points), noisy=True)
 
     @no_autograph
     def covariance_with_top_fidelity(self, query_points: Any) -> tf.Tensor:
-        """Return the covariance [..., P] of each point [..., D + 1] with the top level there."""
-        return self._pointwise(Posterior.predict_level_covariance, query_points)
+        """Return the covariance [..., P] of each point [..., D + 1] with the top level there.
+
+        A blackbox has given level 0 already, so that level's covariance is zero.
+        """
+        return self._surrogate.with_top(*self._split(query_points))
 
     @no_autograph
     def sample(self, query_points: Any, num_samples: int) -> tf.Tensor:
@@ -90,136 +80,178 @@ class TriesteModel(
 
         Points of one level are drawn jointly, and different levels independently.
         """
-        points = self._points(query_points)
-
-        def draw(points: tf.Tensor, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-            posterior, X = self._posterior, points[..., :-1]
-            return self._by_level(
-                lambda t: posterior.predict_f_samples(
-                    X, int(count), fidelity=t, seed=int(seed) + t
-                ),
-                points[..., None, :, -1:],
-            )
-
-        # The seed is drawn out here, so that a gradient sees the same draws.
-        seed = tf.random.uniform([], maxval=2**30, dtype=tf.int32)
-        *batch, rows, _ = points.shape
-        shape = [*batch, tf.get_static_value(num_samples), rows, self.model.num_latent_gps]
-        return tf.ensure_shape(_eagerly(draw, points, num_samples, seed), shape)
+        return self._surrogate.sample(*self._split(query_points), num_samples)
 
     def update(self, dataset: Dataset) -> None:
         """Add the rows of `dataset` that the model lacks, and keep the hyperparameters.
 
         `dataset` must hold all rows so far, in any order.
         """
-        points = checks.table(self._points(dataset.query_points), "query_points")
-        values = checks.table(dataset.observations, "observations", self.model.num_latent_gps)
-        self._levels_in(points[:, -1])
-        rows, held = np.hstack([points[:, :-1], values]), self.model.level_data
-        additions = [_new_rows(rows[points[:, -1] == t], X, Y, t) for t, (X, Y) in enumerate(held)]
-        for t, new in enumerate(additions):
-            if len(new):
-                X, Y = np.hsplit(new, [points.shape[1] - 1])
-                self.model.update(X, Y, fidelity=t)
-        self._posterior.update_cache()
+        X, levels = self._split(dataset.query_points)
+        self._learner.update(X, dataset.observations, levels.numpy(), range(self.num_fidelities))
 
     def optimize(self, dataset: Dataset) -> FitReport:
-        """Call `update`, then fit the hyperparameters."""
+        """Call `update`, then fit the hyperparameters, starting from their last values.
+
+        It is a whole `model.fit` the first time, and whenever a level has grown by half since.
+        """
         self.update(dataset)
-        report = self.model.fit(self._seed, joint=self._joint, progress=False, search=self._search)
-        self._posterior.update_cache()
-        return report
+        return self._learner.fit()
+
+    def best(self, output: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Return the inputs [D] and outputs [P] of the top level's row with the least `output`.
+
+        Trieste's `try_get_optimal_point` compares the rows of all levels instead.
+        """
+        return self._learner.best(output)
 
     def log(self, dataset: Dataset | None = None) -> None:
         """Write nothing to TensorBoard: `optimize` returns the report."""
 
-    def _points(self, query_points: Any) -> tf.Tensor:
-        points = tf.cast(tf.convert_to_tensor(query_points, dtype_hint=tf.float64), tf.float64)
-        width = self.model._columns.input_dim + 1
-        if not points.shape.rank or points.shape[-1] not in (width, None):
-            raise ValueError(
-                f"query_points has the shape {points.shape}, but needs [..., {width}]: "
-                "the inputs, then the level."
-            )
-        return points
+    def _split(self, query_points: Any) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the inputs [..., D] and the levels [...]."""
+        remedy = "the inputs, then the level. For points without one, use TopLevelModel"
+        points = _points(query_points, self._surrogate.inputs + 1, remedy)
 
-    def _levels_in(self, column: Any) -> list[int]:
-        levels = np.unique(column)
-        unknown = np.setdiff1d(levels, np.arange(self.num_fidelities))
-        if len(unknown):
-            raise ValueError(
-                "The last column of query_points is the level, a whole number from 0 to "
-                f"{self.num_fidelities - 1}; got {unknown[0]}."
-            )
-        return [int(t) for t in levels]
+        def checked(column: np.ndarray) -> np.ndarray:
+            unknown = np.setdiff1d(column, np.arange(self.num_fidelities))
+            if len(unknown):
+                raise ValueError(
+                    "The last column of query_points is the level, a whole number from 0 to "
+                    f"{self.num_fidelities - 1}; got {unknown[0]}."
+                )
+            return np.asarray(column, np.int32)
 
-    def _by_level(self, predict: Callable[[int], Any], column: tf.Tensor) -> tf.Tensor:
-        """Take each row from `predict(t)`, where t is the row's level in `column`."""
-        levels = self._levels_in(column) or [0]
-        with op_by_op():
-            return tf.add_n([tf.where(column == t, predict(t), 0) for t in levels])
-
-    def _pointwise(self, method: Callable[..., Any], query_points: Any, *lead: int) -> tf.Tensor:
-        """Return a posterior's `method` [*lead, ..., P] at each point's own level."""
-        points, outputs = self._points(query_points), self.model.num_latent_gps
-
-        def predict(rows: tf.Tensor) -> tf.Tensor:
-            return self._by_level(
-                lambda t: tf.stack(method(self._posterior, rows[:, :-1], fidelity=t)), rows[:, -1:]
-            )
-
-        result = _eagerly(predict, tf.reshape(points, [-1, tf.shape(points)[-1]]))
-        result = tf.reshape(result, [*lead, *tf.unstack(tf.shape(points))[:-1], outputs])
-        return tf.ensure_shape(result, [*lead, *points.shape[:-1], outputs])
-
-    def _moments(self, method: Callable[..., Any], query_points: Any) -> MeanAndVariance:
-        mean, variance = tf.unstack(self._pointwise(method, query_points, 2))
-        return mean, tf.maximum(variance, _LEAST_VARIANCE)
+        levels = tf.numpy_function(checked, [tf.stop_gradient(points[..., -1])], tf.int32)
+        return points[..., :-1], tf.ensure_shape(levels, points.shape[:-1])
 
 
-def _eagerly(function: Callable[..., tf.Tensor], points: tf.Tensor, *settings: Any) -> tf.Tensor:
-    """Call `function(points, *settings)` afresh whenever the graph runs, with its gradient.
+class TopLevelModel(
+    interfaces.TrainableSupportsPredictJointHasReparamSampler,
+    interfaces.SupportsPredictY,
+    interfaces.SupportsGetObservationNoise,
+    interfaces.SupportsGetKernel,
+    interfaces.HasTrajectorySampler,
+    interfaces.FastUpdateModel,
+):
+    """Wrap a model's top level for Trieste's single-fidelity rules, whose points have no level.
 
-    A traced call would hold the blocks that the model had at the time. The gradient of
-    `tf.py_function` will not do either: it remembers only the latest call.
+    It serves single-objective, batch, constrained and multi-objective rules. Trieste's dataset
+    holds the top level's rows alone, and the lower levels' stay in the model. The arguments are
+    those of `TriesteModel`.
     """
-    if tf.executing_eagerly():
-        return function(points, *settings)
 
-    def value(points: np.ndarray, *settings: Any) -> np.ndarray:
-        return function(tf.constant(points), *settings).numpy()
+    def __init__(
+        self, model: Model, *, seed: int | None = 0, joint: bool = False, search: bool = True
+    ) -> None:
+        self._learner = Learner(model, seed, joint, search)
+        self.model, self._surrogate = model, self._learner.surrogate
 
-    def slope(upstream: np.ndarray, points: np.ndarray, *settings: Any) -> np.ndarray:
-        watched = tf.constant(points)
-        with tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch(watched)
-            result = function(watched, *settings)
-        return tape.gradient(result, watched, tf.constant(upstream)).numpy()
+    @no_autograph
+    def predict(self, query_points: Any) -> MeanAndVariance:
+        """Return the mean and variance [..., P] of the function at query_points [..., D]."""
+        return self._surrogate.moments(self._inputs(query_points), self._surrogate.top)
 
-    @tf.custom_gradient
-    def call(points: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
-        def gradient(upstream: tf.Tensor) -> tf.Tensor:
-            result = tf.numpy_function(slope, [upstream, points, *settings], tf.float64)
-            return tf.ensure_shape(result, points.shape)
+    @no_autograph
+    def predict_y(self, query_points: Any) -> MeanAndVariance:
+        """Like `predict`, with the observation noise."""
+        return self._surrogate.moments(self._inputs(query_points), self._surrogate.top, noisy=True)
 
-        return tf.numpy_function(value, [points, *settings], tf.float64), gradient
+    @no_autograph
+    def predict_joint(self, query_points: Any) -> MeanAndVariance:
+        """Return the mean [..., B, P] and covariance [..., P, B, B] at query_points [..., B, D]."""
+        return self._surrogate.joint(self._inputs(query_points))
 
-    return call(points)
+    @no_autograph
+    def covariance_between_points(self, query_points_1: Any, query_points_2: Any) -> tf.Tensor:
+        """Return the covariance [..., P, N, M] of points [..., N, D] with points [M, D]."""
+        return self._surrogate.between(self._inputs(query_points_1), self._inputs(query_points_2))
+
+    @no_autograph
+    def sample(self, query_points: Any, num_samples: int) -> tf.Tensor:
+        """Return joint draws [..., S, N, P] at query_points [..., N, D]."""
+        return self._surrogate.sample(self._inputs(query_points), self._surrogate.top, num_samples)
+
+    def reparam_sampler(self, num_samples: int) -> interfaces.ReparametrizationSampler:
+        """Return a sampler of the Gaussian with the moments of `predict_joint`."""
+        return BatchReparametrizationSampler(num_samples, self)
+
+    def trajectory_sampler(self) -> interfaces.TrajectorySampler:
+        """Return a sampler of Gaussian functions [N, B, D] -> [N, B, P], for Thompson sampling.
+
+        Their means and variances are those of `predict`. Their covariances are resolved by 128
+        points within the range of the rows, and so are approximate with many inputs.
+        """
+        return Trajectories(self, self._surrogate)
+
+    @no_autograph
+    def get_observation_noise(self) -> tf.Tensor:
+        """Return the noise variance, [] for one output or else [P]; its median if it varies."""
+        noise = self._surrogate.noise()
+        return noise[0] if self._surrogate.outputs == 1 else noise
+
+    def get_kernel(self) -> gpflow.kernels.Kernel:
+        """Return `model.kernel`, which is on scaled inputs and outputs."""
+        return self.model.kernel
+
+    @no_autograph
+    def conditional_predict_f(self, query_points: Any, additional_data: Dataset) -> MeanAndVariance:
+        """Return the mean and variance [..., M, P] at query_points [M, D], given more rows.
+
+        Those are [..., N, D] and [..., N, P]. They condition the Gaussian with the model's moments,
+        and the model does not change.
+        """
+        return self._given(self.predict(query_points), query_points, additional_data)
+
+    @no_autograph
+    def conditional_predict_y(self, query_points: Any, additional_data: Dataset) -> MeanAndVariance:
+        """Like `conditional_predict_f`, with the observation noise."""
+        return self._given(self.predict_y(query_points), query_points, additional_data)
+
+    @no_autograph
+    def conditional_predict_joint(
+        self, query_points: Any, additional_data: Dataset
+    ) -> MeanAndVariance:
+        """Like `conditional_predict_f`, with the covariance [..., P, M, M]."""
+        return self._given(self.predict_joint(query_points), query_points, additional_data)
+
+    @no_autograph
+    def conditional_predict_f_sample(
+        self, query_points: Any, additional_data: Dataset, num_samples: int
+    ) -> tf.Tensor:
+        """Return draws [..., S, M, P] from `conditional_predict_joint`."""
+        moments = self.conditional_predict_joint(query_points, additional_data)
+        return fantasies.normal_draws(*moments, num_samples)
+
+    def update(self, dataset: Dataset) -> None:
+        """Add to the top level the rows of `dataset` that it lacks, and keep the hyperparameters.
+
+        `dataset` must hold all of that level's rows so far, in any order.
+        """
+        X, top = self._inputs(dataset.query_points), self._surrogate.top
+        self._learner.update(X, dataset.observations, np.full(len(X), top), range(top, top + 1))
+
+    def optimize(self, dataset: Dataset) -> FitReport:
+        """Call `update`, then fit as `TriesteModel.optimize` does."""
+        self.update(dataset)
+        return self._learner.fit()
+
+    def log(self, dataset: Dataset | None = None) -> None:
+        """Write nothing to TensorBoard: `optimize` returns the report."""
+
+    def _inputs(self, query_points: Any) -> tf.Tensor:
+        remedy = "the inputs alone. For points with a level, use TriesteModel"
+        return _points(query_points, self._surrogate.inputs, remedy)
+
+    def _given(self, moments: MeanAndVariance, points: Any, rows: Dataset) -> MeanAndVariance:
+        X, at = self._inputs(points), self._inputs(rows.query_points)
+        return fantasies.conditioned(self._surrogate, moments, X, at, rows.observations)
 
 
-def _new_rows(rows: np.ndarray, X: np.ndarray, Y: np.ndarray, level: int) -> np.ndarray:
-    """Return those of rows [N, D + P] that are not among the held X [M, D], Y [M, P]."""
-    unmatched, new = Counter(map(tuple, np.hstack([X, Y]).tolist())), []
-    for i, row in enumerate(map(tuple, rows.tolist())):
-        if unmatched[row]:
-            unmatched[row] -= 1
-        else:
-            new.append(i)
-    missing, D = list(unmatched.elements()), X.shape[1]
-    if missing:
+def _points(query_points: Any, width: int, remedy: str) -> tf.Tensor:
+    points = tf.cast(tf.convert_to_tensor(query_points, dtype_hint=tf.float64), tf.float64)
+    if not points.shape.rank or points.shape[-1] not in (width, None):
         raise ValueError(
-            f"The dataset dropped or changed {len(missing)} of the model's rows at level {level}, "
-            f"first the one with inputs {list(missing[0][:D])} and outputs {list(missing[0][D:])}. "
-            "Rows can only be added: pass all data so far, or build a new model."
+            f"query_points has the shape {points.shape}, but needs [..., {width}]: {remedy}."
         )
-    return rows[new]
+    return tf.ensure_shape(points, [*points.shape[:-1], width])

@@ -1,0 +1,1 @@
+"""What the adapters in `gpflow_vf.trieste` are made of."""
