@@ -8,9 +8,11 @@ import numpy as np
 
 from . import rrms
 from ._data import checks
-from ._data.dataset import row_keys
-from ._models import factors
-from ._models.per_output import Model, PerOutput
+from ._data.columns import Columns
+from ._data.dataset import Dataset
+from ._data.logarithms import Logs
+from ._models import common, factors
+from ._models.per_output import Model
 from ._models.posterior import Posterior
 from ._posteriors.leave_one_out import has_closed_form
 
@@ -19,7 +21,6 @@ if TYPE_CHECKING:
 
 __all__ = ["plot_leave_one_out", "plot_slice"]
 
-_Z_95 = 1.959964
 # A row this close to a slice, as a share of the inputs' ranges, is on it.
 _ON_SLICE = 1e-6
 _MANY_ROWS = 100  # beyond these, markers shrink so as not to hide the curve
@@ -46,7 +47,8 @@ def plot_slice(
     Args:
         model: any model of this package, or a posterior such as `model.averaged_posterior()`. A
             blackbox is run at `num_points` inputs.
-        point: the slice passes through this input [D]; by default the centre of the data's box. A
+        point: the slice passes through this input [D]; by default the centre of the data's box, in
+            the commonest categories. A
             frame, series or dict is matched by name if the model's inputs have names.
         along: index or name of the input that varies.
         output: index or name of the output column.
@@ -60,48 +62,65 @@ def plot_slice(
     Returns:
         The axes.
     """
-    data = _model_of(model).level_data
-    inputs, columns = np.vstack([X for X, _ in data]), model._columns
-    lower, upper = inputs.min(axis=0), inputs.max(axis=0)
-    along = _index("along", along, len(lower), columns.input_names)
-    output = _index("output", output, columns.output_dim, columns.output_names)
+    data, columns = [rows[:2] for rows in common.rows_of(_model_of(model))], model._columns
+    inputs = np.vstack([X for X, _ in data])
+    lower, upper = np.nanmin(inputs, axis=0), np.nanmax(inputs, axis=0)
+    logs = _model_of(model)._leaves()[0].model._dataset.scaling.logs
+    along = checks.index("along", along, len(lower), columns.input_names)
+    output = checks.index("output", output, columns.output_dim, columns.output_names)
     shown = range(len(data)) if data_levels is None else data_levels
     shown = [shown] if isinstance(shown, int | np.integer) else shown
-    shown = [_index("Each of data_levels", t, len(data)) for t in shown]
-    point = (lower + upper) / 2 if point is None else _point(point, columns.input_names)
-    if point.shape != lower.shape:
-        raise ValueError(f"point needs one value for each of {len(lower)} inputs; got {point}.")
+    shown = [checks.index("Each of data_levels", t, len(data)) for t in shown]
+    point = _middle(inputs, columns, logs) if point is None else _point(point, columns)
     if bounds is not None and np.size(bounds) != 2:
         raise ValueError(f"bounds needs (lower, upper) of the input that varies; got {bounds}.")
     start, stop = (lower[along], upper[along]) if bounds is None else np.ravel(bounds)
-    if not start < stop:
+    categories = columns.categories.get(along)
+    if not (start < stop or categories):
         raise ValueError(f"The slice from {start} to {stop} is empty. Give bounds=(lower, upper).")
     if nearest < 0 or num_points < 2:
         raise ValueError("nearest must be at least 0, and num_points at least 2.")
 
     ax = _axes(ax)
-    x = np.linspace(start, stop, num_points)
-    line = np.tile(point, (num_points, 1))
+    logarithmic = along in logs.chosen[0] and start > 0
+    x = (np.geomspace if logarithmic else np.linspace)(start, stop, num_points)
+    x = np.array(categories.numbers) if categories else x
+    line = np.tile(point, (len(x), 1))
     line[:, along] = x
-    mean, margin = _mean_and_margin(model.predict_f(line, fidelity=fidelity), output)
+    mean = model.predict_f(line, fidelity=fidelity)[0].numpy()[:, output]
+    band = np.array(model.predict_interval(line, fidelity=fidelity, noisy=False))[..., output]
     level = len(data) - 1 if fidelity is None else fidelity % len(data)
     colours = [f"C{len(data) - 1 - t}" for t in range(len(data))]  # the top level's comes first
     colour, of = colours[level], "" if fidelity is None else f" of level {level}"
-    ax.plot(x, mean, color=colour, label=f"mean{of}")
-    band = mean - margin, mean + margin
-    ax.fill_between(x, *band, color=colour, alpha=0.2, lw=0, label=f"95% interval{of}")
+    if categories:
+        ax.plot(x, mean, "_", markersize=14, color=colour, label=f"mean{of}")
+        ax.vlines(x, *band, color=colour, alpha=0.2, lw=14, label=f"95% interval{of}")
+        ax.set_xticks(
+            x, [_plain(text) or "(empty)" for text in categories.labels], rotation=45, ha="right"
+        )
+    else:
+        ax.plot(x, mean, color=colour, label=f"mean{of}")
+        ax.fill_between(x, *band, color=colour, alpha=0.2, lw=0, label=f"95% interval{of}")
+    if logarithmic:
+        ax.set_xscale("log")
 
-    spans = np.where(upper > lower, upper - lower, 1.0)
+    spans = np.ptp(logs.of_inputs(np.array([lower, upper])), axis=0)
+    spans[spans == 0] = 1.0
     for t in shown:
         X, Y = data[t]
-        inside = (start <= X[:, along]) & (X[:, along] <= stop)
-        offsets = np.delete((X[inside] - point) / spans, along, axis=1)
+        inside = (start <= X[:, along]) & (X[:, along] <= stop) & np.isfinite(Y[:, output])
+        offsets = np.nan_to_num((logs.of_inputs(X[inside]) - logs.of_inputs(point)) / spans)
+        offsets[:, list(columns.categories)] = offsets[:, list(columns.categories)] != 0
+        offsets = np.delete(offsets, along, axis=1)
         rows = np.column_stack([X[inside, along], Y[inside, output]])
         _draw_rows(ax, rows, np.linalg.norm(offsets, axis=1), nearest, colours[t], f"level {t}")
     names = [_name("input", d, columns.input_names) for d in range(len(point))]
     ax.set(xlabel=names[along], ylabel=_name("output", output, columns.output_names))
     # No-break spaces keep each name on a line with its value.
-    held = [f"{n} = {v:.4g}".replace(" ", "\xa0") for n, v in zip(names, point, strict=True)]
+    values = [
+        _plain(v) if isinstance(v, str) else f"{v:.4g}" for v in columns.written(point[None])[0]
+    ]
+    held = [f"{n} = {v}".replace(" ", "\xa0") for n, v in zip(names, values, strict=True)]
     if len(held) > 1:
         ax.set_title(textwrap.fill(", ".join(np.delete(held, along)), 70), fontsize="small")
     # A second slice on the same axes draws the rows again.
@@ -131,17 +150,20 @@ def plot_leave_one_out(
     if _model_of(model) is not model:
         raise TypeError("A posterior cannot leave rows out. Pass its model, posterior.model.")
     Y, names = model.level_data[-1][1], model._columns.output_names
-    output = _index("output", output, Y.shape[1], names)
+    output = checks.index("output", output, Y.shape[1], names)
+    part = next(part for outputs, part in model._leaves() if output in outputs)
     if all_levels is None:
-        part = model.models[0] if isinstance(model, PerOutput) else model
         all_levels = model._blackbox is None and has_closed_form(factors.plan_of(part))
     ax = _axes(ax)
-    observed = Y[:, output]
-    mean, margin = _mean_and_margin(model.leave_one_out(all_levels=all_levels), output)
-    summary = f"{np.sum(np.abs(mean - observed) <= margin)} of {len(Y)} in their 95% intervals"
+    sound = np.isfinite(Y[:, output])
+    left_out = common.left_out_with_interval(model, checks.flag("all_levels", all_levels))
+    observed, mean, _, lower, upper = np.array([Y, *left_out])[:, sound, output]
+    inside = (lower <= observed) & (observed <= upper)
+    summary = f"{inside.sum()} of {len(inside)} in their 95% intervals"
+    margin = np.maximum([mean - lower, upper - mean], 0.0)
     if np.ptp(observed) > 0:
         summary = f"RRMS {rrms(mean, observed):.2g}; {summary}"
-    if not all_levels and model._blackbox is None and _is_nested(model.level_data):
+    if not all_levels and model._blackbox is None and _is_nested(part._dataset):
         summary += "\ngiven the lower levels' rows at the same input"
     ax.errorbar(observed, mean, yerr=margin, fmt="o", markersize=4, elinewidth=1, label=summary)
     ax.axline((observed[0], observed[0]), slope=1, color="0.6", lw=1, zorder=1)
@@ -159,13 +181,23 @@ def _model_of(source: Any) -> Model:
     return model
 
 
-def _is_nested(data: list[tuple[np.ndarray, np.ndarray]]) -> bool:
-    *lower, top = (row_keys(X) for X, _ in data)
+def _is_nested(dataset: Dataset) -> bool:
+    *lower, top = (level.keys for level in dataset.levels)
     return any(np.isin(top, keys).any() for keys in lower)
 
 
-def _point(point: Any, names: checks.Names) -> np.ndarray:
+def _middle(inputs: np.ndarray, columns: Columns, logs: Logs) -> np.ndarray:
+    """Return the centre [D] of the inputs' box, with the commonest of any categories."""
+    box = np.array([np.nanmin(inputs, axis=0), np.nanmax(inputs, axis=0)])
+    point = logs.to_inputs(logs.of_inputs(box).mean(axis=0))
+    for d, categories in columns.categories.items():
+        point[d] = max(categories.numbers, key=lambda number: np.sum(inputs[:, d] == number))
+    return point
+
+
+def _point(point: Any, columns: Columns) -> np.ndarray:
     """Return the values [D] of an array, or of a frame, series or dict in the model's order."""
+    names = columns.input_names
     labelled = hasattr(point, "keys") and not hasattr(point, "columns")
     by_name = {str(key): point[key] for key in list(point.keys())} if labelled else {}
     if names is not None and set(by_name) == set(names):
@@ -175,7 +207,12 @@ def _point(point: Any, names: checks.Names) -> np.ndarray:
             f"point has the names {list(by_name)}, but the model's inputs have "
             f"{list(names) if names else 'none'}. Match them, or pass an array."
         )
-    return checks.numbers(point, "point", names).ravel()
+    cells = checks.cells(checks.in_order(point, "point", names)).reshape(1, -1)
+    if cells.size != columns.input_dim:
+        raise ValueError(
+            f"point needs one value for each of {columns.input_dim} inputs; got {point}."
+        )
+    return columns.table(cells, "point")[0]
 
 
 def _draw_rows(
@@ -201,23 +238,11 @@ def _draw_rows(
         )
 
 
-def _mean_and_margin(moments: tuple[Any, Any], output: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return one column's mean [N] and the half-width [N] of its 95% interval."""
-    mean, variance = (np.asarray(moment)[:, output] for moment in moments)
-    return mean, _Z_95 * np.sqrt(variance)
-
-
-def _index(what: str, value: Any, count: int, names: checks.Names = None) -> int:
-    if isinstance(value, str) and names is not None and value in names:
-        return names.index(value)
-    if not isinstance(value, int | np.integer) or not -count <= value < count:
-        named = f", or one of {list(names)}" if names else ""
-        raise ValueError(f"{what} must be an index from 0 to {count - 1}{named}; got {value!r}.")
-    return int(value) % count
-
-
 def _name(kind: str, index: int, names: checks.Names) -> str:
-    name = f"{kind} {index}" if names is None else names[index]
+    return _plain(f"{kind} {index}" if names is None else names[index])
+
+
+def _plain(name: str) -> str:
     # Matplotlib would pair a lone dollar sign with another name's, and read TeX between them.
     return name.replace("$", r"\$") if name.count("$") % 2 else name
 

@@ -57,6 +57,8 @@ class Peer:
         # Peers expect inputs on the unit cube and standardised outputs.
         inputs = np.vstack([X for X, _ in data])
         lower, width = inputs.min(axis=0), _nonzero(np.ptp(inputs, axis=0))
+        codes = np.flatnonzero(options.get("categories", ()))
+        lower[codes], width[codes] = 0.0, 1.0
         arrays = {"X_test": (X_test - lower) / width}
         for level, (X, Y) in enumerate(data):
             arrays[f"X{level}"] = (X - lower) / width
@@ -133,7 +135,8 @@ def run_peer(
     :param X_test: [M, D].
     :param time_limit: Seconds allowed for fitting and predicting, imports left out.
     :param options: `noise=False` fixes the noise near zero, where the default learns it. For SMT,
-        `num_inducing=m` selects its sparse model SMFK.
+        `num_inducing=m` selects its sparse model SMFK, and `categories` lists how many
+        each input has, or 0.
     """
     with Peer(name) as peer:
         return peer.run(data, X_test, time_limit, **options)

@@ -12,7 +12,7 @@ from .._numerics.tracing import calls_python, op_by_op
 from .._numerics.workers import Workers, map_tasks
 from . import checks
 from .checks import warn
-from .tables import Columns
+from .columns import Columns
 
 _TASKS_PER_BATCH = 32
 _NO_GRADIENT = (
@@ -43,7 +43,7 @@ def _solve(function: Callable[[Any], Any], columns: Columns, X: np.ndarray) -> n
     """
     rows, outputs = len(X), columns.output_dim
     try:
-        result = function(X.copy())  # it may write to its argument
+        result = function(columns.written(X, 0))  # a copy, as it may write to its argument
     except Exception as error:
         note = f"The blackbox raised this on a batch of {rows} rows."
         vars(error).setdefault("__notes__", []).append(note)  # add_note needs Python 3.11
@@ -115,7 +115,9 @@ class Blackbox:
 
     def _gradient(self, X: tf.Tensor, upstream: tf.Tensor) -> tf.Tensor:
         def pull_back(X: tf.Tensor, upstream: tf.Tensor) -> tf.Tensor:
-            Y = tf.reshape(tf.cast(self.function(X), tf.float64), tf.shape(upstream))
+            own = self.columns.partial.get(0)
+            Y = self.function(X if own is None else tf.gather(X, own, axis=1))
+            Y = tf.reshape(tf.cast(Y, tf.float64), tf.shape(upstream))
             return tf.convert_to_tensor(tf.gradients(Y, X, upstream)[0])
 
         # Tracing fails on any NumPy step, whereas a tape would silently treat it as a constant.

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 Names = tuple[str, ...] | None
 
@@ -46,6 +47,13 @@ def positive_integer(name: str, value: Any) -> int:
     return int(value)
 
 
+def probability(value: Any) -> float:
+    """Return `value` if it is a number between 0 and 1."""
+    if np.ndim(value) or isinstance(value, str | bool | None) or not 0 < value < 1:
+        raise ValueError(f"probability must be between 0 and 1, as 0.95 is; got {value!r}.")
+    return float(value)
+
+
 def level_index(fidelity: Any, levels: int) -> int:
     """Return the level that `fidelity` names: None is the top, negatives count from it."""
     if fidelity is None:
@@ -77,19 +85,50 @@ def column_names(values: Any) -> Names:
     return tuple(map(str, values.columns)) if hasattr(values, "columns") else None
 
 
+def index(what: str, value: Any, count: int, names: Names = None) -> int:
+    """Return the place among `count` that a name or an index stands for."""
+    if isinstance(value, str) and names is not None and value in names:
+        return names.index(value)
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not whole or not -count <= value < count:
+        named = f", or one of {list(names)}" if names else ""
+        raise ValueError(f"{what} must be an index from 0 to {count - 1}{named}; got {value!r}.")
+    return int(value) % count
+
+
+def require_distinct(names: tuple[str, ...], what: str) -> None:
+    """Refuse columns that share a name."""
+    if len(set(names)) < len(names):
+        raise ValueError(f"{what} repeats a column name in {list(names)}. Rename the columns.")
+
+
+def in_order(values: Any, what: str, names: Names) -> Any:
+    """Return a frame with its columns in the order of `names`, and anything else as it is."""
+    found = column_names(values)
+    require_distinct(found or (), what)
+    if found is None or names is None or found == names:
+        return values
+    if set(found) != set(names):
+        raise ValueError(
+            f"{what} has the columns {list(found)}, but the model has {list(names)}. "
+            "Rename or select columns to match, or pass an array in the model's order."
+        )
+    labels = list(values.columns)
+    return values[[labels[found.index(name)] for name in names]]
+
+
+def cells(values: Any) -> np.ndarray:
+    """Return an array of numbers, or else of the cells as they are."""
+    array = np.asarray(values)
+    return np.asarray(values, object) if array.dtype.kind in "US" else array
+
+
 def numbers(values: Any, what: str, names: Names = None) -> np.ndarray:
     """Return a float64 copy, with a frame's columns in the order of `names`.
 
     A memory-mapped array is returned as it is.
     """
-    found = column_names(values)
-    if found is not None and len(set(found)) < len(found):
-        raise ValueError(f"{what} repeats a column name in {list(found)}. Rename the columns.")
-    if found is not None and names is not None and set(found) != set(names):
-        raise ValueError(
-            f"{what} has the columns {list(found)}, but the model has {list(names)}. "
-            "Rename or select columns to match, or pass an array in the model's order."
-        )
+    values = in_order(values, what, names)
     if isinstance(values, np.memmap) and values.dtype.kind in "fiu":
         return values
     if np.ma.isMaskedArray(values):
@@ -98,15 +137,15 @@ def numbers(values: Any, what: str, names: Names = None) -> np.ndarray:
         array = np.asarray(values)
         if array.dtype.kind in "cMm":
             raise TypeError(f"its type is {array.dtype}")
-        array = array.astype(np.float64, order="C")
+        if array.dtype == object:
+            array = np.where(pd.isna(array), np.nan, array)
+        return array.astype(np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{what} must be a rectangular table of real numbers "
-            f"({_first_misfit(values, found) or error}). Convert or drop what is not."
+            f"({_first_misfit(values, column_names(values) or names) or error}). Convert or drop "
+            "what is not. An input of codes and words can be listed in `categorical`."
         ) from None
-    if found is not None and names is not None:
-        return array[:, [found.index(name) for name in names]]
-    return array
 
 
 def _first_misfit(values: Any, names: Names) -> str | None:
@@ -117,20 +156,20 @@ def _first_misfit(values: Any, names: Names) -> str | None:
         return None
     for (row, *rest), cell in np.ndenumerate(cells) if cells.ndim in (1, 2) else ():
         try:
-            float(np.nan if cell is None else cell)
+            float(np.nan if cell is None or cell is pd.NA else cell)
         except (TypeError, ValueError):
             if np.ndim(cell):
                 return "its rows differ in length"
             column = rest[0] if rest else 0
-            name = f" ({names[column]!r})" if names else ""
+            name = f" ({names[column]!r})" if names and column < len(names) else ""
             return f"row {row}, column {column}{name}, counting from 0, holds {cell!r}"
     return None
 
 
-def require_finite(array: np.ndarray, what: str, names: Names = None) -> None:
-    """Name the first NaN or infinite entry of `array` [N, C]."""
+def require_finite(array: np.ndarray, what: str, names: Names = None, gaps: bool = False) -> None:
+    """Name the first entry of `array` [N, C] that is infinite, or NaN unless `gaps` may be."""
     for rows in slices(len(array)):
-        finite = np.isfinite(array[rows])
+        finite = ~np.isinf(array[rows]) if gaps else np.isfinite(array[rows])
         if not finite.all():
             row, column = np.argwhere(~finite)[0] + (rows.start, 0)
             value = "NaN" if np.isnan(array[row, column]) else "an infinite value"
@@ -141,8 +180,10 @@ def require_finite(array: np.ndarray, what: str, names: Names = None) -> None:
             )
 
 
-def table(values: Any, what: str, columns: int | None = None, names: Names = None) -> np.ndarray:
-    """Return a finite, non-empty array [N, C]; a vector is one column."""
+def table(
+    values: Any, what: str, columns: int | None = None, names: Names = None, gaps: bool = False
+) -> np.ndarray:
+    """Return a non-empty array [N, C], finite but for any `gaps`; a vector is one column."""
     array = numbers(values, what, names)
     shape = array.shape
     if array.ndim == 1:
@@ -154,7 +195,7 @@ def table(values: Any, what: str, columns: int | None = None, names: Names = Non
     if columns is not None and array.shape[1] != columns:
         raise ValueError(
             f"{what} has the shape {shape}, but needs [rows, {columns}]: "
-            "every level has the same columns as level 0."
+            "every level has the same columns, unless frames name those that a cheap level has."
         )
-    require_finite(array, what, names or column_names(values))
+    require_finite(array, what, names or column_names(values), gaps)
     return array

@@ -6,19 +6,23 @@ from typing import Any
 import numpy as np
 
 from . import checks
-from .tables import checked_tables
+from .tables import Rows, checked_tables
 
 
 def stack_levels(data: Sequence[tuple[Any, Any]]) -> tuple[np.ndarray, np.ndarray]:
     """Join one (X [N_t, D], Y [N_t, P]) pair per level into X [N, D + 1] and Y [N, P]."""
-    levels = [table[:] for table in checked_tables(data)[0]]
+    return stacked([table[:] for table in checked_tables(data).tables])
+
+
+def stacked(levels: Sequence[Rows]) -> tuple[np.ndarray, np.ndarray]:
+    """Return `stack_levels` of rows that are checked already."""
     X = np.vstack([np.c_[rows.X, np.full(len(rows.X), t)] for t, rows in enumerate(levels)])
     return X, np.vstack([rows.Y for rows in levels])
 
 
 def split_levels(X: Any, Y: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     """Split X [N, D + 1] and Y [N, P] or [N] into one (X, Y) pair per level, lowest first."""
-    X, Y = checks.table(X, "X"), checks.table(Y, "Y")
+    X, Y = checks.table(X, "X"), checks.table(Y, "Y", gaps=True)
     if X.shape[1] < 2 or len(X) != len(Y):
         raise ValueError(
             f"X needs the shape [N, D + 1] and Y [N, P]; got {X.shape} and {Y.shape}. "

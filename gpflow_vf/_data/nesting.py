@@ -14,13 +14,15 @@ _NOISE_ALLOWANCE = 5.0  # standard deviations
 
 def missing_inputs(dataset: Dataset, X: np.ndarray) -> np.ndarray:
     """Return the distinct rows of X [N, D] that level 0 lacks."""
-    keys = row_keys(dataset.scaling.inputs(X))
-    first = np.sort(np.unique(keys, return_index=True)[1])
-    return X[first[~np.isin(keys[first], dataset.levels[0].keys)]]
+    X = np.where(dataset.columns.present(0), X, np.nan)
+    scaled = np.nan_to_num(dataset.scaling.inputs(X))
+    first = np.sort(np.unique(row_keys(scaled), return_index=True)[1])
+    return X[first[~dataset.has(0, scaled[first])]]
 
 
 def with_low_rows(dataset: Dataset, X: np.ndarray, Y: np.ndarray) -> Dataset:
     """Add to level 0 the rows of X [N, D] at which the blackbox's values Y [N, P] are finite."""
+    Y = np.where(np.isnan(dataset.scaling.logs.of_outputs(Y)), np.nan, Y)
     warn_of_gaps(Y, "At the upper levels' inputs, the blackbox", "Those rows stay unnested.")
     good = np.isfinite(Y).all(axis=1)
     return (
@@ -43,7 +45,8 @@ def warn_of_mismatch(
     stored = low[in_low]
     noise = np.sqrt(noise_variance + stored.noise)[:, None]
     allowed = _MISMATCH * low.evenly(1000).Y.std(axis=0) + _NOISE_ALLOWANCE * noise
-    off = np.any(np.abs(Y[in_top] - stored.Y) > allowed, axis=1) & ~np.isin(in_low, discounted)
+    off = np.any(np.abs(Y[in_top] - stored.Y) > allowed, axis=1)
+    off &= ~np.isin(in_low, np.r_[discounted, low.failed])
     if off.any():
         warn(
             f"The blackbox is far from level 0's own value at {off.sum()} of the {len(off)} "

@@ -1,13 +1,15 @@
 """The map between the user's units and the model's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._numerics.linalg import EPS
+from . import rounding
 from .checks import slices, warn
+from .logarithms import Logs, extremes
+from .rounding import is_round_off
 from .tables import Rows, Table
 
 # The spread of this few rows says little, so such a level borrows the scale of the one below,
@@ -25,8 +27,9 @@ ROWS_FOR_SIZES = 10_000
 class Scaling:
     """Scaled inputs are `(X - origin) * gain`, scaled outputs `(Y - shift[t]) / scale[t]`.
 
-    `origin` and `gain` are [D]; `shift` and `scale` are [T, P]. The rows of `scale` are
-    proportional to each other, so that one rho serves all output columns.
+    X and Y are after any `logs`. `origin` and `gain` are [D]; `shift` and `scale` are [T, P]. The
+    rows of `scale` are proportional to each other, so that one rho serves all output columns.
+    `precision` [D] is how far rounding can have moved a scaled input.
     """
 
     origin: Any
@@ -34,21 +37,29 @@ class Scaling:
     shift: Any
     scale: Any
     standardises: bool
+    precision: Any
+    logs: Logs
 
     @staticmethod
-    def identity(levels: int, input_dim: int, output_dim: int) -> "Scaling":
-        """Return the scaling that changes nothing."""
-        shape = (levels, output_dim)
-        return Scaling(
-            np.zeros(input_dim), np.ones(input_dim), np.zeros(shape), np.ones(shape), False
+    def of(tables: Sequence[Table], normalize: bool, codes: Sequence[int], logs: Logs) -> "Scaling":
+        """Scale to the unit cube and to standardised outputs, or not; `codes` are left alone."""
+        lows, highs = extremes(tables, 0)
+        constant = rounding.constant(lows, highs)
+        low, high = logs.of_inputs(np.array([lows.min(axis=0), highs.max(axis=0)]))
+        span = np.where(constant, np.maximum(np.abs(low), 1.0), high - low)
+        precision = rounding.precision(np.maximum(np.abs(low), np.abs(high)), span)
+        precision[list(logs.chosen[0])], precision[list(codes)] = rounding.SIX_DIGITS, 0.0
+        plain = np.isin(np.arange(len(low)), codes) | (not normalize)
+        origin, gain = np.where(plain, 0.0, low), np.where(plain, 1.0, 1 / span)
+        shape = (len(tables), tables[0].gaps.shape[1])
+        scaling = Scaling(
+            origin, gain, np.zeros(shape), np.ones(shape), False, precision * gain, logs
         )
+        return scaling.standardised(tables) if normalize else scaling
 
-    @staticmethod
-    def of(tables: Sequence[Table], codes: Sequence[int] = ()) -> "Scaling":
-        """Return the scaling to the unit cube and standardised outputs; `codes` are left alone."""
-        low, high = input_range(tables)
-        shift, spread = map(np.array, zip(*map(_output_moments, tables), strict=True))
-        _warn_of_mixed_units(spread, [len(table) for table in tables])
+    def standardised(self, tables: Sequence[Table]) -> "Scaling":
+        """Return the same for the inputs, with these tables' outputs standardised."""
+        shift, spread = output_moments(tables, self.logs)
         column = np.select(
             [spread[0] > 0, spread.max(axis=0) > 0, shift[0] != 0],
             [spread[0], spread.max(axis=0), np.abs(shift[0])],
@@ -64,11 +75,15 @@ class Scaling:
                 _OTHER_UNITS * factor > factors[-1]
                 or _OTHER_UNITS * magnitude[t] > magnitude[t - 1]
             )
-            borrow = factor == 0 or (len(tables[t]) <= _FEW_ROWS and alike)
+            borrow = factor == 0 or (_results(tables[t]) <= _FEW_ROWS and alike)
             factors.append(factors[-1] if borrow else factor)
-        span = np.where(is_round_off(high - low, low), np.maximum(np.abs(low), 1.0), high - low)
-        low[list(codes)], span[list(codes)] = 0.0, 1.0
-        return Scaling(low, 1 / span, shift, np.outer(factors, column), True)
+        return replace(self, shift=shift, scale=np.outer(factors, column), standardises=True)
+
+    def only(self, outputs: Sequence[int]) -> "Scaling":
+        """Keep some outputs."""
+        mask = None if self.logs.outputs is None else self.logs.outputs[list(outputs)]
+        logs = self.logs._replace(outputs=mask if np.any(mask) else None)
+        return replace(self, shift=self.shift[:, outputs], scale=self.scale[:, outputs], logs=logs)
 
     def unit(self, level: int) -> float:
         """Return what turns the rho of a level from the user's units into scaled ones."""
@@ -76,37 +91,37 @@ class Scaling:
 
     def inputs(self, X: Any) -> Any:
         """Scale inputs [N, D]."""
-        # Grappler would rewrite a division; this way NumPy and TensorFlow agree to the bit, which
-        # the test for coinciding rows relies on.
-        return (X - self.origin) * self.gain
+        return (self.logs.of_inputs(X) - self.origin) * self.gain
+
+    def to_inputs(self, Z: np.ndarray) -> np.ndarray:
+        """Undo `inputs`."""
+        return self.logs.to_inputs(Z / self.gain + self.origin)
 
     def outputs(self, Y: Any, level: int) -> Any:
         """Scale outputs [N, P] of a level."""
-        return (Y - self.shift[level]) / self.scale[level]
+        return (self.logs.of_outputs(Y) - self.shift[level]) / self.scale[level]
+
+    def to_outputs(self, Z: Any, level: int) -> Any:
+        """Undo `outputs`."""
+        return self.logs.to_outputs(self.shift[level] + self.scale[level] * Z)
 
     def rows(self, rows: Rows, level: int) -> Rows:
-        """Scale rows of a level."""
-        noise = rows.noise / self.scale[level, 0] ** 2
-        return Rows(self.inputs(rows.X), self.outputs(rows.Y, level), noise)
+        """Scale rows of a level. Inputs that it lacks, and failed outputs, become zero."""
+        size = self.scale[level, 0] * (rows.Y[:, 0] if 0 in self.logs.chosen[1] else 1.0)
+        scaled = self.inputs(rows.X), self.outputs(rows.Y, level), rows.noise / size**2
+        return Rows(*(np.where(np.isnan(part), 0.0, part) for part in scaled))
 
 
-def is_round_off(spread: np.ndarray, value: np.ndarray) -> np.ndarray:
-    """Say which columns are constant, but for what sets 0.1 + 0.2 apart from 0.3."""
-    return spread <= 4 * EPS * np.abs(value)
+def _results(table: Table) -> int:
+    return len(table) - int(table.gaps.sum(axis=0).min())
 
 
-def input_range(tables: Sequence[Table]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least and greatest value [D] of each input."""
-    chunks = (table[rows].X for table in tables for rows in slices(len(table)))
-    extremes = np.array([(X.min(axis=0), X.max(axis=0)) for X in chunks])
-    return extremes[:, 0].min(axis=0), extremes[:, 1].max(axis=0)
-
-
-def _warn_of_mixed_units(spread: np.ndarray, rows: Sequence[int]) -> None:
-    """Warn if the outputs' spreads [T, P] change between levels by very different factors."""
-    for t in range(1, len(rows)):
+def warn_of_mixed_units(tables: Sequence[Table], logs: Logs) -> None:
+    """Warn if the outputs' spreads change between levels by very different factors."""
+    spread = output_moments(tables, logs)[1]
+    for t in range(1, len(tables)):
         varies = np.flatnonzero((spread[t] > 0) & (spread[t - 1] > 0))
-        if len(varies) < 2 or min(rows[t - 1 : t + 1]) <= _FEW_ROWS:
+        if len(varies) < 2 or min(map(_results, tables[t - 1 : t + 1])) <= _FEW_ROWS:
             continue
         growth = spread[t, varies] / spread[t - 1, varies]
         if growth.max() > _UNLIKE_GROWTH * growth.min():
@@ -120,27 +135,35 @@ def _warn_of_mixed_units(spread: np.ndarray, rows: Sequence[int]) -> None:
 
 def bulk_range(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the limits [P] beyond which values of Y [N, P] are far out, as a stray -999 is."""
-    median = np.median(Y, axis=0)
-    typical = np.quantile(np.abs(Y - median), 0.75, axis=0, method="lower")
-    few = is_round_off(typical, median) | (len(Y) <= _FEW_ROWS + 1)
+    median = np.nanmedian(Y, axis=0)
+    typical = np.nanquantile(np.abs(Y - median), 0.75, axis=0, method="lower")
+    few = is_round_off(typical, median) | (np.isfinite(Y).sum(axis=0) <= _FEW_ROWS + 1)
     reach = np.where(few, np.inf, _FAR * typical)
     return median - reach, median + reach
 
 
-def _output_moments(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and standard deviation [P] of the bulk; a constant column has 0."""
-    sample = table[:: -(-len(table) // ROWS_FOR_SIZES)].Y
-    low, high = bulk_range(sample)
+def output_moments(tables: Sequence[Table], logs: Logs) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and standard deviation [T, P] of the bulk; a constant column has 0."""
 
-    def average(power: int, centre: np.ndarray) -> np.ndarray:
-        total, count = 0.0, 0
-        for Y in (table[rows].Y for rows in slices(len(table))):
-            inside = (low <= Y) & (high >= Y)
-            total += (np.where(inside, Y - centre, 0.0) ** power).sum(axis=0)
-            count += inside.sum(axis=0)
-        return np.asarray(total / count)
+    def of(table: Table) -> tuple[np.ndarray, np.ndarray]:
+        spaced = np.arange(0, len(table), -(-len(table) // ROWS_FOR_SIZES))
+        sample = logs.of_outputs(table[spaced].Y)
+        if np.isnan(sample).all(axis=0).any():  # few runs gave some output
+            sample = logs.of_outputs(table[:].Y)
+        low, high = bulk_range(sample)
 
-    median = np.median(sample, axis=0)
-    mean = median + average(1, median)
-    spread = np.sqrt(average(2, mean))
-    return mean, np.where(is_round_off(spread, mean), 0.0, spread)
+        def average(power: int, centre: np.ndarray) -> np.ndarray:
+            total, count = 0.0, 0
+            for Y in (logs.of_outputs(table[rows].Y) for rows in slices(len(table))):
+                inside = (low <= Y) & (high >= Y)
+                total += (np.where(inside, Y - centre, 0.0) ** power).sum(axis=0)
+                count += inside.sum(axis=0)
+            return np.asarray(total / count)
+
+        median = np.nanmedian(sample, axis=0)
+        mean = median + average(1, median)
+        spread = np.sqrt(average(2, mean))
+        return mean, np.where(is_round_off(spread, mean), 0.0, spread)
+
+    mean, spread = map(np.array, zip(*map(of, tables), strict=True))
+    return mean, spread

@@ -1,15 +1,12 @@
 """The rows of one level, in the user's units."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
-from .._numerics.runtime import require_threads
 from . import checks
-from .checks import Names
+from .columns import Columns, Selection
 
 # What users pass: one (X, Y) pair of arrays, lists, tensors or frames per level.
 Data = Sequence[tuple[Any, Any]]
@@ -23,60 +20,60 @@ class Rows(NamedTuple):
     noise: Any
 
 
-@dataclass(frozen=True)
-class Columns:
-    """How many inputs and outputs there are, and their names if frames gave any."""
-
-    input_dim: int
-    output_dim: int
-    input_names: Names = None
-    output_names: Names = None
-
-
-def checked_rows(X: Any, Y: Any, noise: Any, level: int, columns: Columns | None) -> Rows:
-    """Check what the user gave for one level, against `columns` if those are known."""
-    inputs = (columns.input_dim, columns.input_names) if columns else ()
-    outputs = (columns.output_dim, columns.output_names) if columns else ()
+def checked_rows(X: Any, Y: Any, noise: Any, level: int, columns: Columns) -> Rows:
+    """Check what the user gave for one level. NaN in Y marks a failed run."""
     both_labelled = hasattr(X, "iloc") and hasattr(Y, "iloc") and len(X) == len(Y)
     if both_labelled and not X.index.equals(Y.index) and set(X.index) == set(Y.index):
         raise ValueError(
             f"X and Y of level {level} have the same row labels in different orders. "
             "Align them, for instance with Y.loc[X.index]."
         )
-    X = checks.table(X, f"X of level {level}", *inputs)
-    Y = checks.table(Y, f"Y of level {level}", *outputs)
+    X = columns.table(X, f"X of level {level}", level)
+    Y = checks.table(Y, f"Y of level {level}", columns.output_dim, columns.output_names, gaps=True)
     if len(X) != len(Y):
         raise ValueError(
             f"At level {level}, X has {len(X)} rows but Y has {len(Y)}. Give one row of Y for "
             "each row of X."
         )
-    return Rows(X, Y, checked_noise(noise, len(X), level))
+    return Rows(X, Y, checked_noise(noise, Y, level))
 
 
-def checked_noise(noise: Any, rows: int, level: int) -> np.ndarray:
-    """Return the known noise variances [N] of a level's rows; None is zero."""
+def checked_noise(noise: Any, Y: np.ndarray, level: int) -> np.ndarray:
+    """Return the known noise variances [N] of the rows with outputs Y [N, P]; None is zero."""
+    rows = len(Y)
     if noise is None:
         return np.broadcast_to(0.0, rows)
     what = f"known_noise of level {level}"
     noise = checks.numbers(noise, what)
-    noise = checks.table(noise if noise.ndim else np.full(rows, noise), what)
+    noise = checks.table(noise if noise.ndim else np.full(rows, noise), what, gaps=True)
     if noise.shape != (rows, 1):
         raise ValueError(
             f"{what} has the shape {noise.shape}, but needs one variance for each of {rows} "
             "rows. For a variance per output as well, use per_output."
         )
+    noise = np.where(np.isnan(Y).all(axis=1, keepdims=True), 0.0, noise)
+    checks.require_finite(noise, what)
     if noise.min() < 0:
         raise ValueError(f"{what} is negative at row {noise.argmin()}. Give variances.")
     return noise[:, 0]
 
 
 class Table:
-    """Rows that are only ever appended to, kept in parts so that no large array is copied."""
+    """Rows that are only ever appended to, kept in parts so that no large array is copied.
+
+    Attributes:
+        failed: the rows [F] that lack an output.
+        gaps: [F, P], the outputs that each of them lacks.
+    """
 
     def __init__(self, *parts: Rows) -> None:
         self.parts = parts
         self._starts = np.cumsum([0, *(len(part.X) for part in parts)])
         self.has_known_noise = any(np.any(part.noise) for part in parts)
+        chunks = (part.Y[rows] for part in parts for rows in checks.slices(len(part.Y)))
+        lacking = np.concatenate([np.isnan(Y).any(axis=1) for Y in chunks])
+        self.failed = np.flatnonzero(lacking)
+        self.gaps = np.isnan(self[self.failed].Y)
 
     def __len__(self) -> int:
         return int(self._starts[-1])
@@ -92,15 +89,38 @@ class Table:
                 target[here] = source[index[here] - start]
         return rows
 
+    def only(self, outputs: Sequence[int], noise_factor: float = 1.0) -> "Table":
+        """Keep some outputs, and share the inputs."""
+
+        def cut(X: np.ndarray, Y: np.ndarray, noise: np.ndarray) -> Rows:
+            return Rows(X, Y[:, outputs], noise * noise_factor if np.any(noise) else noise)
+
+        return Table(*(cut(*part) for part in self.parts))
+
+
+def warn_of_failures(tables: Mapping[int, Table]) -> None:
+    """Give one warning for all the failed runs of some levels."""
+    counts = [
+        f"{len(table.failed)} of {len(table)} at level {t} (the first is row {table.failed[0]})"
+        for t, table in tables.items()
+        if len(table.failed)
+    ]
+    if counts:
+        checks.warn(
+            f"Y has NaN in some rows: {', '.join(counts)}. They count as failed runs, and are "
+            "left out for the outputs that they lack."
+        )
+
 
 class Checked(NamedTuple):
-    """Every level's rows, known to be sound."""
+    """Every level's rows, known to be sound, and the name of a lone output if it has one."""
 
     tables: list[Table]
     columns: Columns
+    lone_names: checks.Names = None
 
 
-def checked_tables(data: Any, known_noise: Any = None) -> Checked:
+def checked_tables(data: Any, known_noise: Any = None, categorical: Selection = None) -> Checked:
     """Check the `data` argument of a model."""
     if isinstance(data, Checked):
         return data
@@ -114,35 +134,15 @@ def checked_tables(data: Any, known_noise: Any = None) -> Checked:
                 "use split_levels if the level is the last column of X."
             )
     noises = checks.one_each("known_noise", known_noise, len(data), "level")
-    first = checked_rows(*data[0], noises[0], 0, None)  # type: ignore[call-arg]
-    names = [[checks.column_names(part) for part in pair] for pair in data]
-    input_names, output_names = (next(filter(None, n), None) for n in zip(*names, strict=True))
-    # A lone output needs no matching, and is often named after its solver.
-    output_names = output_names if first.Y.shape[1] > 1 else None
-    columns = Columns(first.X.shape[1], first.Y.shape[1], input_names, output_names)
-    upper = [checked_rows(X, Y, noises[t], t, columns) for t, (X, Y) in enumerate(data) if t]
-    return Checked([Table(rows) for rows in (first, *upper)], columns)
-
-
-def as_rows(
-    values: Any, what: str, width: int, names: checks.Names, finite: bool = True
-) -> tf.Tensor:
-    """Return a float64 tensor [..., N, width], through which gradients pass."""
-    require_threads()
-    if tf.is_tensor(values):
-        tensor = tf.cast(tf.convert_to_tensor(values), tf.float64)
-    else:
-        tensor = tf.constant(np.asarray(checks.numbers(values, what, names), np.float64))
-    shape = tensor.shape
-    if shape.rank is None:
-        return tf.reshape(tensor, [-1, width])
-    if shape.rank == 1 and width == 1:
-        tensor = tensor[:, None]
-    elif shape.rank < 2 or shape[-1] not in (width, None):
-        raise ValueError(
-            f"{what} has the shape {tuple(shape)}, but needs [..., rows, {width}]. "
-            f"A single point is [1, {width}]; a level is chosen by `fidelity`, not by a column."
-        )
-    if finite and tf.executing_eagerly():
-        checks.require_finite(np.asarray(tensor).reshape(-1, width), what, names)
-    return tf.ensure_shape(tensor, [*tensor.shape[:-1], width]) if shape[-1] is None else tensor
+    columns = Columns.of(data, categorical)
+    tables = [Table(checked_rows(X, Y, noises[t], t, columns)) for t, (X, Y) in enumerate(data)]
+    for t, table in enumerate(tables):
+        for p in np.flatnonzero(table.gaps.sum(axis=0) == len(table)):
+            raise ValueError(
+                f"Y of level {t} has NaN in every row of output {columns.output_name(p)}. Give "
+                "that output a model of its own, without this level."
+            )
+    warn_of_failures(dict(enumerate(tables)))
+    top = data[-1][1]
+    name = getattr(top, "name", None)
+    return Checked(tables, columns, checks.column_names(top) or (name and (str(name),)))

@@ -1,5 +1,6 @@
 """Fitting a level to its base points: what they can resolve, and where they go."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._posteriors.conditioning import Plan
 from .._posteriors.refined import neighbours_of, with_neighbours
 from .._posteriors.streaming import Basis, Stream, Sums, sums
 from .._prior.level import settled
+from .._prior.process import Points
 from . import search
 from .likelihood import REJECTED, Value
 from .space import Form, Space
@@ -32,7 +34,8 @@ class NystromLoss:
         self.space, self.form = space, form
         # Every evaluation asks the neighbours of the levels below about the same inputs.
         X = tf.constant(np.r_[base, stream.data[stream.index].X])
-        near = {t: rows.recalling(X) for t, rows in neighbours_of(chain.process).items()}
+        seen = functools.partial(chain.process.inputs, Points(X, {}))
+        near = {t: rows.recalling(seen(t)) for t, rows in neighbours_of(chain.process).items()}
         self._chain = replace(chain, process=with_neighbours(chain.process, near))
         self._stream, self._base = stream, tf.constant(base)
         self._constant = None if space.constant is None else space.constant.numpy()

@@ -1,8 +1,8 @@
 """Hyperparameters as one vector z, so that a loss is a pure function of it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import gpflow
 import numpy as np
@@ -31,6 +31,13 @@ def _search_bijector(transform: Bijector) -> tuple[Bijector, bool]:
     return transform, False
 
 
+class Tie(NamedTuple):
+    """A vector whose entries move together: it is `factor * exp(z[index])`."""
+
+    index: np.ndarray
+    factor: np.ndarray
+
+
 @dataclass(frozen=True)
 class _Slot:
     leaf: int
@@ -39,6 +46,19 @@ class _Slot:
     shape: tuple[int, ...]
     bijector: Bijector
     prior_space: Bijector | None  # the transform, for a prior on the unconstrained value
+    tie: Tie | None
+
+    def value(self, z: Any) -> tf.Tensor:
+        part = z[self.start : self.stop]
+        if self.tie is not None:
+            return self.tie.factor * tf.exp(tf.gather(part, self.tie.index))
+        return self.bijector.forward(tf.reshape(part, self.shape))
+
+    def coordinates(self, value: Any) -> np.ndarray:
+        if self.tie is None:
+            return np.ravel(self.bijector.inverse(value))
+        index, factor = self.tie
+        return np.bincount(index, np.log(value / factor)) / np.bincount(index)
 
 
 @dataclass(frozen=True)
@@ -52,8 +72,7 @@ class Decoder:
     def _leaves(self, z: tf.Tensor) -> list[tf.Tensor]:
         leaves = list(self.leaves)
         for slot in self.slots:
-            part = tf.reshape(z[slot.start : slot.stop], slot.shape)
-            leaves[slot.leaf] = slot.bijector.forward(part)
+            leaves[slot.leaf] = slot.value(z)
         return leaves
 
     def __call__(self, z: tf.Tensor) -> Any:
@@ -76,7 +95,7 @@ class Decoder:
                 total += tf.reduce_sum(prior.log_prob(slot.prior_space.inverse(value)))
             else:
                 total += tf.reduce_sum(prior.log_prob(value))
-            if jacobian:
+            if jacobian and slot.tie is None:
                 part = tf.reshape(z[slot.start : slot.stop], slot.shape)
                 total += slot.bijector.forward_log_det_jacobian(part, rank)
                 if isinstance(prior, LogScalePrior):  # already a density of the logarithm
@@ -89,27 +108,29 @@ class NoClosedForm(Exception):
 
 
 class Reader:
-    """Reads one value from z in NumPy, or holds it if it is fixed."""
+    """Reads one value from z in NumPy: `factor` times the entries at `positions`, if any."""
 
-    def __init__(self, positions: np.ndarray, logarithm: bool, fixed: Any) -> None:
+    def __init__(self, positions: np.ndarray, logarithm: bool, factor: Any) -> None:
         self.positions, self._logarithm = positions, logarithm
-        self._fixed = None if len(positions) else np.ravel(np.asarray(fixed, float))
+        self._factor = np.ravel(np.asarray(factor, float))
+        self._distinct, place = np.unique(positions, return_inverse=True)
+        self._sum = np.eye(len(self._distinct))[place]
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        if self._fixed is not None:
-            return self._fixed
-        return np.exp(z[self.positions]) if self._logarithm else z[self.positions]
+        if not len(self.positions):
+            return self._factor
+        return self._factor * (np.exp(z[self.positions]) if self._logarithm else z[self.positions])
 
-    def __getitem__(self, entries: slice) -> "Reader":
-        fixed = None if self._fixed is None else self._fixed[entries]
-        return Reader(self.positions[entries], self._logarithm, fixed)
+    def __getitem__(self, entries: slice | np.ndarray) -> "Reader":
+        positions = self.positions[entries] if len(self.positions) else self.positions
+        return Reader(positions, self._logarithm, self._factor[entries])
 
     def add(self, out: np.ndarray, derivatives: np.ndarray) -> None:
         """Add derivatives [N, entries] in the value's coordinates to out [N, len(z)]."""
-        if len(self.positions) == 1:  # one number may serve all entries
-            out[:, self.positions[0]] += derivatives.sum(axis=1)
-        elif self._fixed is None:
-            out[:, self.positions] += derivatives
+        if len(self._distinct) == 1:  # one number may serve all entries
+            out[:, self._distinct[0]] += derivatives.sum(axis=1)
+        elif len(self._distinct):
+            out[:, self._distinct] += derivatives @ self._sum
 
 
 class Coordinates:
@@ -120,7 +141,10 @@ class Coordinates:
         target: Any,
         held: Sequence[gpflow.Parameter] = (),
         state: Sequence[tf.Variable] = (),
+        ties: Mapping[int, Tie] | None = None,
     ) -> None:
+        """`ties` is by the id of a parameter or variable."""
+        self.ties = ties or {}
         skip = {id(parameter) for parameter in held}
         self.parameters = [
             leaf
@@ -137,10 +161,12 @@ class Coordinates:
         for p in self._free:
             bijector, logarithm = _search_bijector(getattr(p, "transform", None) or tfb.Exp())
             unconstrained = getattr(p, "prior_on", None) == gpflow.base.PriorOn.UNCONSTRAINED
-            start, self.size = self.size, self.size + p.shape.num_elements()
+            tie = self.ties.get(id(p))
+            count = p.shape.num_elements() if tie is None else int(tie.index.max()) + 1
+            start, self.size = self.size, self.size + count
             space = p.transform if unconstrained else None
             self._slots[id(p)] = _Slot(
-                position[id(p)], start, self.size, tuple(p.shape), bijector, space
+                position[id(p)], start, self.size, tuple(p.shape), bijector, space, tie
             )
             if logarithm:
                 self._logarithms.add(id(p))
@@ -158,15 +184,16 @@ class Coordinates:
         slot = self._slots.get(id(value))
         if slot and not isinstance(slot.bijector, tfb.Exp if logarithm else tfb.Identity):
             raise NoClosedForm
-        return Reader(self.of(value), logarithm, value)
+        if slot and slot.tie is not None:
+            return Reader(self.of(value)[slot.tie.index], logarithm, slot.tie.factor)
+        return Reader(self.of(value), logarithm, np.ones_like(self.of(value)) if slot else value)
 
     def read(self) -> np.ndarray:
         """Return the vector of the present values."""
-        parts = [np.ravel(self._slots[id(p)].bijector.inverse(p + 0)) for p in self._free]
+        parts = [self._slots[id(p)].coordinates(p + 0) for p in self._free]
         return np.concatenate([np.zeros(0), *parts])
 
     def write(self, z: np.ndarray) -> None:
         """Assign the parameters and state."""
         for p in self._free:
-            slot = self._slots[id(p)]
-            p.assign(slot.bijector.forward(z[slot.start : slot.stop].reshape(slot.shape)))
+            p.assign(self._slots[id(p)].value(z))

@@ -17,7 +17,7 @@ def gap_polynomials(kernel: DefaultKernel, X: np.ndarray, sizes: Sizes) -> np.nd
     gaps = np.zeros((X.shape[1], FEW_SETTINGS + 1))
     A, middle = np.asarray(kernel.centred(X)), np.asarray(kernel.centred(sizes.middle))
     radii = sizes.spans / 2 / kernel.radius.numpy()
-    for d in np.flatnonzero(radii):
+    for d in np.setdiff1d(np.flatnonzero(radii), list(sizes.categories)).astype(int):
         settings = A[np.unique(np.round(A[:, d] / radii[d], 6), return_index=True)[1], d]
         if (m := len(settings)) > FEW_SETTINGS:
             continue

@@ -41,6 +41,7 @@ class LogPrior:
         if factor is not None:
             free = len(factor.positions) > 0
             centre = np.ravel(prior.centre) * (1.0 if free else float(prior.factor))
+            centre = 1.0 if id(p) in at.ties else centre  # a tie's factor is of typical size
             self.set(positions, centre, float(prior.spread), factor.positions[0] if free else -1)
         elif kind is PeakAndTails:
             self._rho = positions[0], [float(prior.peak), float(prior.width), float(prior.slab)]

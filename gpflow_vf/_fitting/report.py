@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_ROWS_NAMED = 10
+_ROWS_NAMED, _LENGTHSCALES_SHOWN = 10, 30
 _KERNELS = {
     "smooth": "smooth",
     "Matern 5/2": "a little rough, Matern 5/2",
@@ -32,7 +32,8 @@ class LevelReport:
         rho: factor on the level below, averaged over the rows if it varies; None at level 0.
         noise_variance: [P].
         noise: "shared" or "independent".
-        lengthscales: one for each input of each part of the kernel that has lengthscales.
+        lengthscales: one for each input of each part of the kernel that has lengthscales; infinite
+            for an input that the level lacks.
         converged: False if the search ran out of evaluations while it was still gaining.
         seconds: spent on this level.
         base_points: how many, or None if the level is exact.
@@ -47,6 +48,7 @@ class LevelReport:
         discounted_rows: those left out as wrong. Rows count from 0, as in `model.level_data`.
         neighbours: how many rows near each query the level uses beside its base points.
         held_out_errors: the RRMS of held-out rows without and with neighbours, if they were tried.
+        failed_runs: how many rows have NaN in an output.
     """
 
     level: int
@@ -67,6 +69,7 @@ class LevelReport:
     discounted_rows: tuple[int, ...] = ()
     neighbours: int = 0
     held_out_errors: tuple[float, float] | None = None
+    failed_runs: int = 0
 
     def _discount_notice(self) -> str:
         first, *more = self.discounted_rows
@@ -87,6 +90,8 @@ class LevelReport:
             link = _LINKS[self.link].format(self.level - 1) + sure(self.link_probability)
             form = f"{link}; the rest is {form}"
         sentences = [form]
+        if self.failed_runs:
+            sentences.append(f"{self.failed_runs} of {self.rows} runs failed, and are left out")
         if self.unexplained_variance is not None:
             sentences.append(
                 f"{self.base_points} base points leave {100 * self.unexplained_variance:.2g}% of "
@@ -109,12 +114,14 @@ class LevelReport:
 
     def _cells(self) -> list[str]:
         low, high = np.sqrt([self.noise_variance.min(), self.noise_variance.max()])
+        scales = [f"{value:.3g}" if value < np.inf else "-" for value in self.lengthscales] or ["-"]
+        summary = f"{len(scales)}, from {self.lengthscales.min(initial=np.inf):.3g} up"
         return [
             str(self.level),
             str(self.rows),
             "-" if self.rho is None else f"{self.rho:.4g}",
             (f"{low:.3g}" if low == high else f"{low:.2g} to {high:.2g}") + f" ({self.noise})",
-            " ".join(f"{value:.3g}" for value in self.lengthscales) or "-",
+            " ".join(scales) if len(scales) <= _LENGTHSCALES_SHOWN else summary,
             "yes" if self.converged else "no",
             f"{self.seconds:.1f}",
         ]
@@ -132,6 +139,11 @@ class FitReport:
         error: the leave-one-out RRMS of the top level at wholly new inputs. It is None without a
             search, for under 3 or over 300 top-level rows, and for a Nystrom top level.
         error_alone: the same for a model of the top level's rows alone, or None.
+        columns: a sentence on each column that is not simply scaled.
+        log_inputs, log_outputs: the indices of those modelled by their logarithm. Rho, noise,
+            lengthscales and errors are then the logarithm's.
+        groups: if outputs were fitted apart, each group's indices and report. `levels` then
+            describes the model's own parameters, a plain fit of all outputs together.
     """
 
     levels: tuple[LevelReport, ...]
@@ -140,13 +152,16 @@ class FitReport:
     outputs: tuple["FitReport", ...] = ()
     error: float | None = None
     error_alone: float | None = None
+    columns: tuple[str, ...] = ()
+    log_inputs: tuple[int, ...] = ()
+    log_outputs: tuple[int, ...] = ()
+    groups: tuple[tuple[tuple[int, ...], "FitReport"], ...] = ()
 
     @property
     def converged(self) -> bool:
         """Whether every search converged."""
-        return all(part.converged for part in self.levels) and all(
-            o.converged for o in self.outputs
-        )
+        parts = [report for _, report in self.groups] or [*self.levels, *self.outputs]
+        return all(part.converged for part in parts)
 
     def _gain(self) -> str:
         if self.error is None or self.error_alone is None:
@@ -162,10 +177,14 @@ class FitReport:
     def __repr__(self) -> str:
         if self.outputs:
             return "\n\n".join(f"output {p}\n{report}" for p, report in enumerate(self.outputs))
+        if self.groups:
+            parts = (f"group {g}\n{report}" for g, (_, report) in enumerate(self.groups))
+            return "\n\n".join(["\n".join(self.columns), *parts])
         header = ["level", "rows", "rho", "noise sd", "lengthscales", "converged", "seconds"]
         table = [header, *(level._cells() for level in self.levels)]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+        lines += self.columns
         lines += [sentence for level in self.levels for sentence in level._sentences()]
         if self.error is not None:
             lines.append(f"leave-one-out RRMS at new inputs: {self.error:.2g}" + self._gain())

@@ -13,13 +13,15 @@ from .._prior import priors, roles
 from .._prior.forms import DefaultKernel, KernelForm, LinkForm
 from .._prior.level import Level
 from .._prior.priors import Sizes
-from .coordinates import Coordinates
+from .coordinates import Coordinates, Tie
 from .log_prior import LogPrior
 
 # The round-off in a covariance grows with the kernel's variance, and so with its lengthscales. On
 # exact rows the likelihood would favour short ones, for a reason that is not in the data. So the
 # search has a noise that does not grow: the round-off of this many times the outputs' variance.
 _HEADROOM = 3e4
+# A search moves more lengthscales than this by one factor, and `metric` sets their ratios.
+MOST_LENGTHSCALES = 50
 _LOWER_LENGTHSCALE = 2.0  # standard deviations of the level below: about half its range
 
 
@@ -43,6 +45,22 @@ def leaves_kernel(level: Level) -> bool:
     return ours and _untouched(kernel.variance, kernel.lengthscales)
 
 
+def leaves_inputs(levels: Sequence[Level]) -> bool:
+    """Say whether nothing of the user's depends on how the inputs are encoded."""
+    return all(
+        leaves_kernel(level)
+        and type(level.mean_function) is gpflow.functions.Constant
+        and not callable(level.rho)
+        for level in levels
+    )
+
+
+def leaves_all(levels: Sequence[Level]) -> bool:
+    """Say whether the user has left every part of every level to `fit`."""
+    links = all("link" in level._searched for level in levels[1:])
+    return links and leaves_inputs(levels) and all(_untouched(*roles.parameters(t)) for t in levels)
+
+
 def make_plain(level: Level) -> None:
     """Undo an earlier search, unless the user has fixed the whole kernel as that left it."""
     if not any(p.trainable for p in roles.parameters(level.kernel)):
@@ -50,6 +68,8 @@ def make_plain(level: Level) -> None:
     if "kernel" in level._searched and type(level.kernel) is DefaultKernel:
         level.kernel.form.assign(KernelForm.SQUARED_EXPONENTIAL.value)
         level.kernel.gaps.assign(0 * level.kernel.gaps)
+        if (likeness := level.kernel.likeness) is not None:
+            likeness.positions.assign(likeness.evenly_apart())
     if level._link is not None:
         level._link.form.assign(LinkForm.FACTOR.value)
 
@@ -73,7 +93,12 @@ class Space:
     """
 
     def __init__(
-        self, level: Level, sizes: Sizes, held: Sequence[gpflow.Parameter], keep_form: bool = False
+        self,
+        level: Level,
+        sizes: Sizes,
+        held: Sequence[gpflow.Parameter],
+        keep_form: bool = False,
+        search: bool = True,
     ) -> None:
         self.level, self.sizes = level, sizes
         kernel, link = level.kernel, level._link
@@ -99,7 +124,13 @@ class Space:
         )
         held = [*held, *([] if self.constant is None else [self.constant])]
         state = [variable for part in self._parts.values() for variable in part]
-        self.at = at = Coordinates(level, held, state)
+        ties, D = {}, len(sizes.middle)
+        if search and self.open_kernel and D > MOST_LENGTHSCALES:
+            factor = roles.of_typical_size(kernel.lengthscales.numpy(), sizes.spans)
+            ties[id(kernel.lengthscales)] = Tie(np.zeros(D, int), factor)
+            if link is not None:
+                ties[id(link.lengthscales)] = Tie(np.arange(D + 1) // D, np.r_[factor, 1.0])
+        self.at = at = Coordinates(level, held, state, ties)
         self.proper = all(p.prior is not None for p in at.parameters)
         self.size = at.size + sum(len(part) > 1 for part in self._parts.values())
         self.prior = LogPrior(at, self.size)
@@ -119,7 +150,8 @@ class Space:
         free = {id(p): (p, typical) for p, typical, _ in found if len(at.of(p, logarithms=True))}
         common = level.common_lengthscales
         self.lengthscales = at.of(*(p for p, _ in free.values()), *common, logarithms=True)
-        typical = [*(np.ravel(value) for _, value in free.values()), np.ones(len(at.of(*common)))]
+        typical = [np.ones(1) if i in ties else np.ravel(value) for i, (_, value) in free.items()]
+        typical.append(np.ones(len(at.of(*common))))
         self.typical = np.log(np.concatenate(typical))
         own = roles.variances(kernel)
         self.can_rescale = bool(own) and all(len(at.of(p, logarithms=True)) for p in own)
@@ -141,8 +173,9 @@ class Space:
         if not scales:
             return self.at.of(variance)
         common = next(commons)
-        spans, D = np.where(sizes.spans > 0, sizes.spans, 1.0), len(sizes.spans)
+        spans, D = np.where(sizes.spans > 0, sizes.spans, 1.0), len(positions) - (name == "link")
         typical = roles.typical_lengthscales(sizes.spans) if name == "link" else spans / 2
+        typical = np.ones(1) if self.at.ties else typical
         self.prior.set(np.array([common]), 1.0, priors.COMMON_LENGTHSCALE_SPREAD)
         self.prior.set(positions[:D], typical, priors.LENGTHSCALE_SPREAD, common)
         self.prior.set(positions[D:], _LOWER_LENGTHSCALE, priors.COMMON_LENGTHSCALE_SPREAD)

@@ -16,7 +16,7 @@ from .._prior import roles
 from .._prior.forms import KernelForm
 from .._prior.level import Level, settled
 from .._prior.priors import Sizes
-from . import neighbours, search, wrong_rows
+from . import metric, neighbours, search, wrong_rows
 from .base_points import fit_to_base_points
 from .candidates import Candidate, ranked, weighed
 from .gaps import gap_polynomials
@@ -56,10 +56,11 @@ def space_of(
     t: int,
     keep_form: bool,
     hold: Sequence[Any] = (),
+    search: bool = True,
 ) -> Space:
     """Return the space of level t without the parts `hold`, or any that a lower level has too."""
     held = [p for part in (*levels[:t], *hold) for p in roles.parameters(part)]
-    return Space(levels[t], sizes[t], held, keep_form)
+    return Space(levels[t], sizes[t], held, keep_form, search)
 
 
 def space_for_draws(
@@ -130,10 +131,13 @@ class StagedFit:
             level.kernel.gaps.assign(0 * level.kernel.gaps)
         few = too_few(level, data)
         hold = [level.kernel, *level.common_lengthscales, level.noise_variance] * few
-        space = space_of(self.levels, self.sizes, t, few, hold)
-        weigh = self.search and space.proper
 
-        far = wrong_rows.far_out(data, space.sizes.variance) if self.discount else order[:0]
+        far = wrong_rows.far_out(data, self.sizes[t].variance) if self.discount else order[:0]
+        if self.search and own_kernel and not few and metric.has_metric(level.kernel):
+            sample = self._sample(t, order[~np.isin(order, far)][: metric.ROWS])
+            metric.learn(level.kernel, t and self.levels[t - 1].kernel, sample, self.sizes[t])
+        space = space_of(self.levels, self.sizes, t, few, hold, self.search)
+        weigh = self.search and space.proper
         candidates, rows, wrong = self._stages(space, t, order, far, weigh)
         if not np.isin(far, rows).any():  # the rest of a large table is like its sample
             wrong = np.union1d(wrong, far)

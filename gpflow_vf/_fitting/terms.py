@@ -16,6 +16,7 @@ from gpflow import kernels
 from scipy.linalg import blas
 
 from .._prior.forms import DefaultKernel, KernelForm, Link, LinkForm
+from .._prior.likeness import features, owners
 from .coordinates import Coordinates, NoClosedForm, Reader
 
 Derivative = Callable[[np.ndarray, np.ndarray], None]
@@ -169,17 +170,18 @@ def of_kernel(
 
 def _default(kernel: DefaultKernel, form: KernelForm, at: Coordinates, X: np.ndarray) -> Term:
     profile = _PROFILES.get(form, _squared_exponential)
-    unit = correlation(profile, at.reader(kernel.lengthscales), X)
+    F, owner = np.asarray(features(kernel.likeness, X)), owners(kernel.likeness, X.shape[1])
+    unit = correlation(profile, at.reader(kernel.lengthscales)[owner], F)
     parts = [scaled(at.reader(kernel.variance), unit)]
     if form is KernelForm.ADDITIVE:
         each, inputs = at.reader(kernel.additive_lengthscales), range(X.shape[1])
-        curves = [correlation(profile, each[d : d + 1], X[:, d : d + 1]) for d in inputs]
+        curves = [correlation(profile, each[d : d + 1], F[:, owner == d]) for d in inputs]
         parts.append(scaled(at.reader(kernel.additive_variance), total(curves), 1 / len(inputs)))
-    A = np.asarray(kernel.centred(X))
     if form is KernelForm.QUADRATIC:
-        parts.append(scaled(at.reader(kernel.quadratic_variance), fixed((1 + _times(A, A.T)) ** 2)))
+        A = np.asarray(kernel.with_one(X))
+        parts.append(scaled(at.reader(kernel.quadratic_variance), fixed(_times(A, A.T) ** 2)))
     if np.any(kernel.gaps):
-        gaps = np.polyval(kernel.gaps.numpy().T, A)
+        gaps = np.polyval(kernel.gaps.numpy().T, np.asarray(kernel.centred(X)))
         parts.append(fixed(_times(gaps, gaps.T)))
     return total(parts)
 
@@ -187,8 +189,10 @@ def _default(kernel: DefaultKernel, form: KernelForm, at: Coordinates, X: np.nda
 def of_link(link: Link, form: LinkForm, at: Coordinates, X: np.ndarray, u: np.ndarray) -> Term:
     """Return the term of a link at X [N, D], where the level below has the mean u [N, 1]."""
     lengthscales, u = at.reader(link.lengthscales), np.asarray(link.centred(u))
-    if form is LinkForm.VARYING:
-        unit = product(fixed(u * u.T), correlation(_squared_exponential, lengthscales[:-1], X))
-    else:
-        unit = correlation(_squared_exponential, lengthscales, np.hstack([X, u]))
+    inputs = X if form is LinkForm.VARYING else np.hstack([X, u])
+    lengthscales = lengthscales[owners(link.likeness, inputs.shape[1])]
+    unit = correlation(
+        _squared_exponential, lengthscales, np.asarray(features(link.likeness, inputs))
+    )
+    unit = product(fixed(u * u.T), unit) if form is LinkForm.VARYING else unit
     return scaled(at.reader(link.variance), unit)

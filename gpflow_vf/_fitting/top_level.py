@@ -41,6 +41,8 @@ def members(
     """
     sizes, D = space.sizes, rows.X.shape[1]
     X = sizes.middle + sizes.spans[:D] * rng.uniform(-0.5, 0.5, (_PROBES, D))
+    for d, numbers in sizes.categories.items():
+        X[:, d] = rng.choice(numbers, _PROBES)
     probes = Rows(X, np.zeros((_PROBES, rows.Y.shape[1])), np.zeros(_PROBES))
     joined = Rows(*map(np.concatenate, zip(rows, probes, strict=True)))
     probed = Sample.of(below, joined, len(below.process.levels) - 1)

@@ -39,14 +39,20 @@ def far_out(data: LevelData, variance: float) -> np.ndarray:
     """Return the rows whose very values stand apart, as the sentinel of a failed run does."""
     median = np.median(data.evenly(ROWS_FOR_SIZES).Y, axis=0)
     distance = np.concatenate([np.abs(data[s].Y - median).max(axis=1) for s in slices(len(data))])
+    sound = data.sound
+    distance = distance[sound]
     # Where most rows have one and the same value, the others are the signal.
-    return _beyond_gap(distance, 10 * np.sqrt(variance) if np.median(distance) > 0 else np.inf)
+    least = 10 * np.sqrt(variance) if np.median(distance) > 0 else np.inf
+    return sound[_beyond_gap(distance, least)]
 
 
 def _outermost(X: np.ndarray, sizes: Sizes) -> np.ndarray:
     """Return the mask [N] of the rows in corners, or beyond all the others in some input."""
-    spans = sizes.spans[: X.shape[1]]
-    distance = np.sum(((X - sizes.middle) / np.where(spans > 0, spans, 1.0)) ** 2, axis=1)
+    numeric = np.setdiff1d(np.arange(X.shape[1]), list(sizes.categories)).astype(int)
+    if not len(numeric):
+        return np.full(len(X), len(X) < _FEWEST_ROWS)
+    X, middle, spans = X[:, numeric], sizes.middle[numeric], sizes.spans[numeric]
+    distance = np.sum(((X - middle) / np.where(spans > 0, spans, 1.0)) ** 2, axis=1)
     corner = distance >= np.quantile(distance, 1 - _CORNERS, method="lower")
     ends = np.hstack([X.min(axis=0) == X, X.max(axis=0) == X])
     return corner | ends[:, ends.sum(axis=0) == 1].any(axis=1) | (len(X) < _FEWEST_ROWS)

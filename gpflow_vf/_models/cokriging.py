@@ -9,8 +9,11 @@ import numpy as np
 
 from .._data import checks
 from .._data.blackbox import Blackbox
+from .._data.columns import Selection, selected
 from .._data.dataset import Dataset
+from .._data.logarithms import Logs, require_positive
 from .._data.nesting import nested
+from .._data.scaling import Scaling
 from .._data.tables import Checked, Data, checked_tables
 from .._numerics.runtime import require_float64, require_threads
 from .._numerics.workers import Workers
@@ -34,12 +37,26 @@ from .options import Options
 _SWAPPED = 1.5
 
 
+def _encoded(
+    checked: Checked, normalize: bool, codes: list[int], *logs: tuple[int, ...]
+) -> Dataset:
+    """Scale and index the tables. The inputs `codes` stay as they are."""
+    tables, columns, _ = checked
+    require_positive(dict(enumerate(tables)), columns, *logs)
+    if logs[1] and columns.output_dim > 1 and any(table.has_known_noise for table in tables):
+        raise ValueError(
+            "One known_noise cannot serve several outputs if log_outputs names any. Use per_output."
+        )
+    return Dataset.of(tables, Scaling.of(tables, normalize, codes, Logs.of(tables, *logs)), columns)
+
+
 def _construct(
     model: CoKriging,
     tables: Checked,
     choices: LevelChoices,
     normalize: bool,
     options: Options,
+    logs: tuple[Selection, Selection],
     nystrom: Nystrom | None = None,
     executor: Executor | None = None,
     blackbox: Callable[[Any], Any] | None = None,
@@ -47,8 +64,16 @@ def _construct(
     """Encode the tables, build the levels, and give both to the model."""
     require_threads()
     require_float64()
-    codes = units.code_columns(tables, choices)
-    dataset = Dataset.encoded(tables, checks.flag("normalize", normalize), codes)
+    columns = tables.columns
+    inputs = selected("log_inputs", logs[0], columns.input_dim, columns.input_names)
+    outputs = selected(
+        "log_outputs", logs[1], columns.output_dim, columns.output_names or tables.lone_names
+    )
+    options = replace(options, log_inputs=inputs, log_outputs=outputs)
+    codes = [*units.code_columns(tables, choices), *columns.categories]
+    dataset = _encoded(
+        tables, checks.flag("normalize", normalize), codes, inputs or (), outputs or ()
+    )
     if nystrom is not None:
         options = replace(options, approximation=Approximation.checked(dataset, nystrom))
     options.plan(dataset, None)  # refuses what cannot work before any solver is run
@@ -59,6 +84,7 @@ def _construct(
     levels = build_levels(dataset, choices)
     units.check_codes(levels, dataset)
     units.warn_of_user_units(levels, dataset)
+    units.warn_of_ordered_categories(levels, dataset)
     if options.joint and any(map(sees_lower, levels)):
         raise ValueError("method='joint' needs linear links. Use method='layered'.")
     low, top = len(dataset.levels[0]), len(dataset.levels[-1])
@@ -80,7 +106,13 @@ class CoKrigingGPR(CoKriging):
 
     Args:
         data: one pair (X [N, D], Y [N, P] or [N]) per level, lowest first, nested or not. Arrays,
-            lists, tensors and data frames all work; frames' columns are matched by name.
+            lists, tensors and data frames all work; frames' columns are matched by name, and a
+            level's frame may lack inputs of the levels above. NaN in Y is a failed run.
+        categorical: names or indices of inputs that are codes for categories. Columns of words, and
+            pandas categories, need no mention.
+        log_inputs: names or indices of just those to take by their logarithm; None leaves it to
+            `fit`.
+        log_outputs: the same for outputs. Predictions stay in the user's units.
         kernels: one GPflow kernel per level, over the D inputs. The model trains these very
             objects. None leaves a level's kernel to `fit`.
         mean_functions: one per level; the default is a constant per output.
@@ -105,6 +137,9 @@ class CoKrigingGPR(CoKriging):
         self,
         data: Data,
         *,
+        categorical: Selection = None,
+        log_inputs: Selection = None,
+        log_outputs: Selection = None,
         kernels: Kernels = None,
         mean_functions: Functions = None,
         rho: Rho = None,
@@ -116,9 +151,11 @@ class CoKrigingGPR(CoKriging):
         known_noise: Variances = None,
         backend: str = "auto",
     ) -> None:
-        tables = checked_tables(data, known_noise)
+        tables = checked_tables(data, known_noise, categorical)
         choices = LevelChoices(kernels, mean_functions, rho, noise_variances, link, priors)
-        _construct(self, tables, choices, normalize, Options(noise, backend))
+        _construct(
+            self, tables, choices, normalize, Options(noise, backend), (log_inputs, log_outputs)
+        )
 
 
 class NystromCoKriging(CoKriging):
@@ -154,6 +191,9 @@ class NystromCoKriging(CoKriging):
         method: str = "layered",
         chunk_size: int | None = None,
         executor: Executor | None = None,
+        categorical: Selection = None,
+        log_inputs: Selection = None,
+        log_outputs: Selection = None,
         kernels: Kernels = None,
         mean_functions: Functions = None,
         rho: Rho = None,
@@ -165,7 +205,7 @@ class NystromCoKriging(CoKriging):
         known_noise: Variances = None,
         backend: str = "auto",
     ) -> None:
-        tables = checked_tables(data, known_noise)
+        tables = checked_tables(data, known_noise, categorical)
         choices = LevelChoices(kernels, mean_functions, rho, noise_variances, link, priors)
         nystrom = Nystrom(
             count=num_base_points,
@@ -174,7 +214,8 @@ class NystromCoKriging(CoKriging):
             method=method,
             chunk_size=chunk_size,
         )
-        _construct(self, tables, choices, normalize, Options(noise, backend), nystrom, executor)
+        options, logs = Options(noise, backend), (log_inputs, log_outputs)
+        _construct(self, tables, choices, normalize, options, logs, nystrom, executor)
 
 
 class BlackboxCoKriging(CoKriging):
@@ -183,7 +224,8 @@ class BlackboxCoKriging(CoKriging):
     Args:
         data: as for `CoKrigingGPR`, with at least two levels.
         blackbox: level 0 as a function from an array [N, D] to an array [N, P] or [N]. It is
-            called once per batch. Rows for which it returns NaN get the plain prediction.
+            called once per batch, with level 0's own columns, as objects if any holds words.
+            Rows for which it returns NaN get the plain prediction.
         nest: also run it at the upper levels' inputs, and add those rows to level 0.
         num_base_points: if given, large levels are approximated as in `NystromCoKriging`.
         base_points: as for `NystromCoKriging`.
@@ -205,6 +247,9 @@ class BlackboxCoKriging(CoKriging):
         num_neighbours: int | str = "auto",
         chunk_size: int | None = None,
         executor: Executor | None = None,
+        categorical: Selection = None,
+        log_inputs: Selection = None,
+        log_outputs: Selection = None,
         kernels: Kernels = None,
         mean_functions: Functions = None,
         rho: Rho = None,
@@ -216,7 +261,7 @@ class BlackboxCoKriging(CoKriging):
         known_noise: Variances = None,
         backend: str = "auto",
     ) -> None:
-        tables = checked_tables(data, known_noise)
+        tables = checked_tables(data, known_noise, categorical)
         choices = LevelChoices(kernels, mean_functions, rho, noise_variances, link, priors)
         if blackbox is None:
             raise TypeError("blackbox must be a function; without one, use CoKrigingGPR.")
@@ -234,4 +279,5 @@ class BlackboxCoKriging(CoKriging):
                 "num_base_points too, or leave num_neighbours out."
             )
         options = Options(noise, backend, nest=checks.flag("nest", nest))
-        _construct(self, tables, choices, normalize, options, nystrom, executor, blackbox)
+        logs = (log_inputs, log_outputs)
+        _construct(self, tables, choices, normalize, options, logs, nystrom, executor, blackbox)

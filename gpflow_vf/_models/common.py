@@ -4,13 +4,21 @@ import functools
 from typing import Any
 
 import gpflow
+import numpy as np
 import tensorflow as tf
 from gpflow.posteriors import PrecomputeCacheType
+from scipy.special import ndtri
 
 from .._data import checks
-from .._data.layout import stack_levels
+from .._data.layout import stacked
+from .._data.nesting import warn_of_mismatch
+from .._data.tables import Rows
 from .._numerics.tracing import no_autograph
+from .._posteriors.leave_one_out import left_out
+from .._posteriors.predictors import in_users_units, joined
+from . import factors, state
 from .posterior import Posterior
+from .predictions import MeanAndVariance
 
 
 @no_autograph
@@ -34,8 +42,81 @@ def averaged_posterior(self: Any, seed: int = 0, num_draws: int = 32) -> Posteri
 
 def data(self: Any) -> tuple[tf.Tensor, tf.Tensor]:
     """All rows as X [N, D + 1], with the level as last column, and Y [N, P]."""
-    X, Y = stack_levels(self.level_data)
+    X, Y = stacked(rows_of(self))
     return tf.constant(X), tf.constant(Y)
+
+
+def level_data(self: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    """A copy of the rows: one pair of arrays (X [N, D], Y [N, P]) per level.
+
+    X holds objects if an input is of words, and NaN for an input that the level lacks.
+    """
+    return [(self._columns.written(X), Y) for X, Y, _ in rows_of(self)]
+
+
+def rows_of(model: Any) -> list[Rows]:
+    """Return each level's rows, with numbers for words."""
+    if not hasattr(model, "models"):
+        return [table[:] for table in model._dataset.tables]
+    levels = zip(*map(rows_of, model.models), strict=True)
+    return [each[0]._replace(Y=np.hstack([rows.Y for rows in each])) for each in levels]
+
+
+def categories(self: Any) -> dict[int, tuple[Any, ...]]:
+    """The categories of each input that has any, by its index.
+
+    In a tensor or an array of numbers, a word is its place among those, and a code is itself.
+    """
+    return {d: found.values for d, found in self._columns.categories.items()}
+
+
+def noise_variances(self: Any) -> np.ndarray:
+    """A copy of the noise variance [T, P] of each level and output, in the user's units.
+
+    For an output that is taken by its logarithm, it is that of the logarithm.
+    """
+    variances = np.empty((self.num_levels, self.num_latent_gps))
+    for columns, part in self._leaves():
+        noise = np.array([level.noise_variance.numpy() for level in part.levels])
+        variances[:, columns] = noise[:, None] * part._dataset.scaling.scale**2
+    return variances
+
+
+def leave_one_out(self: Any, *, all_levels: bool = False) -> MeanAndVariance:
+    """Predict each top-level row from all the other rows, with the present hyperparameters.
+
+    In a nested design those include the lower levels' rows at the same input. A new input has
+    none, so unless a blackbox supplies them, the errors can be far too small.
+
+    Args:
+        all_levels: leave out every row at that input, of any level. Under a Nystrom top level,
+            a blackbox or `link="nonlinear"`, this can cost an `update` per input.
+
+    Returns:
+        The mean [N, P] and the variance [N, P] of the observation, noise included.
+    """
+    mean, variance, _, _ = left_out_with_interval(self, checks.flag("all_levels", all_levels))
+    return mean, variance
+
+
+def left_out_with_interval(model: Any, all_levels: bool) -> list[tf.Tensor]:
+    """Return `leave_one_out`, and the ends [N, P] of 95% intervals that suit its moments."""
+    leaves, results = model._leaves(), []
+    X = leaves[0].model._dataset.levels[-1].table[:].X
+    y_low = None if model._blackbox is None else model._blackbox(tf.constant(X)).numpy()
+    for columns, part in leaves:
+        scaling, y = part._dataset.scaling, None
+        if y_low is not None:
+            y = scaling.outputs(y_low[:, columns], 0)
+            noise = float(part.levels[0].noise_variance.numpy())
+            warn_of_mismatch(part._dataset, y, noise, state.discounted_rows(part)[0])
+            y = tf.constant(y)
+        mean, variance = left_out(factors.cached(part).gp, factors.plan_of(part), y, all_levels)
+        ends = [scaling.to_outputs(mean + z * np.sqrt(variance), -1) for z in ndtri([0.025, 0.975])]
+        results.append([*in_users_units(scaling, -1, tf.constant(mean), variance.T, True), *ends])
+    return [
+        joined(each, [columns for columns, _ in leaves], 1) for each in zip(*results, strict=True)
+    ]
 
 
 def trainable_variables(self: Any) -> tuple[tf.Variable, ...]:

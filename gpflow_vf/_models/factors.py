@@ -19,31 +19,26 @@ from .._posteriors.ensemble import Ensemble
 from .._posteriors.leave_one_out import has_closed_form
 from .._posteriors.neighbours import Tuning
 from .._posteriors.predictors import Single
-from .._prior.construction import data_sizes
 from .._prior.draws import Template
 from .._prior.level import settled
-from .._prior.priors import Sizes
 from .._prior.process import Process
 from . import state
+from .encoded import sizes_of
 
 if TYPE_CHECKING:
     from .model import CoKriging
 
 _MOST_ROWS_FOR_DRAWS = 1000
 _STALE = (
-    "The model's rows or blocks changed after this function was traced. Trace it again, or predict "
-    "from model.posterior('variable') and call its update_cache()."
+    "The model's rows, blocks or logarithms changed after this function was traced. Trace it "
+    "again, or predict from model.posterior('variable') and call its update_cache()."
 )
-
-
-def sizes_of(model: "CoKriging") -> list[Sizes]:
-    return data_sizes(model._state.dataset, [level.nonlinear for level in model.levels])
 
 
 def plan_of(model: "CoKriging") -> Plan:
     """Return the blocks of the rows that count, with their base points."""
-    held = model._state
-    plan, bases = held.options.plan(held.dataset, model.executor), list(model._base_points)
+    dataset, held = model._dataset, model._state
+    plan, bases = held.options.plan(dataset, model.executor), list(model._base_points)
     with tf.init_scope():
         if plan.most_neighbours:
             plan = replace(plan, tunings=tuple(map(Tuning.of, model._tunings.numpy())))
@@ -61,7 +56,7 @@ def plan_of(model: "CoKriging") -> Plan:
 
 def process_of(model: "CoKriging", general: bool = False) -> Process:
     """Return a snapshot of the levels. A `general` one can take any form."""
-    checked = []
+    dataset, checked = model._dataset, []
     if not tf.executing_eagerly() and isinstance(model._revision, tf.Variable):
         with tf.init_scope():
             revision = model._revision.numpy()
@@ -69,14 +64,13 @@ def process_of(model: "CoKriging", general: bool = False) -> Process:
         checked = [tf.debugging.Assert(model._revision == revision, [_STALE])]
     with tf.control_dependencies(checked):
         levels = tuple(snapshot(t) if general else settled(t) for t in model.levels)
-    columns, backend = model._columns, model._state.options.backend
-    return Process(levels, columns.input_dim, columns.output_dim, backend)
+    return Process.of(levels, dataset, model._state.options.backend)
 
 
 def _key(model: "CoKriging") -> Any:
     """Return something that changes whenever a parameter, kernel or setting does."""
-    settings = (model._base_points, model._discounted, model._draws, model._tunings)
-    leaves, structure = flatten((model.levels, settings))
+    settings = (model._base_points, model._discounted, model._draws, model._tunings, model._logs)
+    leaves, structure = flatten((tf.constant(model._dataset.lenses), model.levels, settings))
     return structure, [
         getattr(leaf, "unconstrained_variable", leaf).numpy().tobytes() for leaf in leaves
     ]
@@ -108,7 +102,7 @@ def _averages(model: "CoKriging", plan: Plan) -> bool:
 
 
 def predictor(model: "CoKriging", general: bool = False) -> Single:
-    """Return what predicts. The structure of a `general` one outlasts a `fit`."""
+    """Return what predicts from the model's own factors."""
     if not general and values_only():
         return cached(model)
     if not general and not isinstance(model._revision, tf.Variable):  # frozen: nothing changes
@@ -120,7 +114,7 @@ def predictor(model: "CoKriging", general: bool = False) -> Single:
 
 
 def _with_draws(model: "CoKriging", chain: Chain, general: bool, prune: bool) -> Single:
-    plan, scaling = plan_of(model), model._state.dataset.scaling
+    plan, scaling = plan_of(model), model._dataset.scaling
     few = has_closed_form(plan) and len(plan.used[-1]) <= FEW_ROWS
     if not (_averages(model, plan) or (general and few and model._draws.fits(model.levels))):
         return Single(chain, scaling)
@@ -159,8 +153,8 @@ def grow(model: "CoKriging", dataset: Dataset) -> None:
     for s, level in enumerate(model.levels):
         if not held.options.may_share(dataset, s):
             level.shared.assign(0.0)
-    old = held.chain if held.key == _key(model) else None
     held.dataset = dataset
+    old = held.chain if held.key == _key(model) else None
     keep(model, None)
     model._revision.assign_add(1.0)
     plan, approximation = plan_of(model), held.options.approximation

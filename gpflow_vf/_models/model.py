@@ -1,6 +1,5 @@
 """What a co-kriging model is: levels and rows, and what users read from it and do with it."""
 
-import time
 from concurrent.futures import Executor
 from typing import Any
 
@@ -12,23 +11,21 @@ from numpy.typing import ArrayLike
 from .._data import checks
 from .._data.blackbox import Blackbox
 from .._data.dataset import Dataset
-from .._data.nesting import nested, warn_of_mismatch
-from .._data.tables import checked_rows
+from .._data.logarithms import require_positive
+from .._data.nesting import nested
+from .._data.tables import Rows, Table, checked_rows, warn_of_failures
 from .._fitting.report import FitReport
 from .._numerics.linalg import use_lapack, values_only
 from .._numerics.runtime import require_threads
 from .._numerics.tracing import no_autograph
 from .._numerics.workers import Workers
 from .._posteriors import conditioning
-from .._posteriors.leave_one_out import left_out
-from .._posteriors.predictors import in_users_units
 from .._prior import units
 from .._prior.draws import Draws
 from .._prior.level import Level
-from . import common, factors, predictions, reporting, state, training
+from . import common, encoded, factors, parts, predictions, reporting, state, training
 from .likelihood import TopNoise
 from .options import Options
-from .predictions import MeanAndVariance
 
 
 class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMixin):
@@ -54,6 +51,10 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
         self._columns, self._blackbox = dataset.columns, blackbox
         self._state = state.State(dataset, options, workers)
         self._revision = tf.Variable(0.0, dtype=tf.float64, trainable=False)
+        self._logs = tf.Variable(
+            encoded.flags(dataset, *dataset.scaling.logs.chosen), trainable=False
+        )
+        self._parts = state.row_numbers(np.zeros(0))
         self._draws = Draws.none(levels)
         self._discounted = [state.row_numbers(np.zeros(0)) for _ in levels]
         self._base_points: list[Any] = [None] * (1 if options.joint else len(levels))
@@ -80,6 +81,7 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
     predict_y = predictions.predict_y
     predict_f_given_low = predictions.predict_f_given_low
     predict_mean = predictions.predict_mean
+    predict_interval = predictions.predict_interval
     predict_f_samples = predictions.predict_f_samples
     predict_log_density = predictions.predict_log_density
     predict_level_covariance = predictions.predict_level_covariance
@@ -87,7 +89,11 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
     averaged_posterior = common.averaged_posterior
     maximum_log_likelihood_objective = common.maximum_log_likelihood_objective
     log_prior_density = common.log_prior_density
+    leave_one_out = common.leave_one_out
     data = property(common.data)
+    level_data = property(common.level_data)
+    categories = property(common.categories)
+    noise_variances = property(common.noise_variances)
     trainable_variables = property(common.trainable_variables)
 
     # Views of the hyperparameters and data.
@@ -121,12 +127,6 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
         return tuple(level.rho for level in self.levels[1:])
 
     @property
-    def noise_variances(self) -> np.ndarray:
-        """A copy of the noise variance [T, P] of each level and output, in the user's units."""
-        noise = np.array([level.noise_variance.numpy() for level in self.levels])
-        return noise[:, None] * self._state.dataset.scaling.scale**2
-
-    @property
     def noise_models(self) -> tuple[str, ...]:
         """For each level, "shared" or "independent"; the top level's is always the latter."""
         return tuple("shared" if level.shared.numpy() else "independent" for level in self.levels)
@@ -134,12 +134,12 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
     @property
     def base_points(self) -> list[np.ndarray | None]:
         """The base points [M, D] of each level in the user's units; None for an exact level."""
-        scaling = self._state.dataset.scaling
+        scaling = self._dataset.scaling
         scaled = [None if Z is None else Z.numpy() for Z in factors.plan_of(self).bases]
         if self._state.options.joint:
             Z = np.asarray(scaled[0])
             scaled = [Z[Z[:, -1] == t, :-1] for t in range(self.num_levels)]
-        return [None if Z is None else Z / scaling.gain + scaling.origin for Z in scaled]
+        return [None if Z is None else self._columns.written(scaling.to_inputs(Z)) for Z in scaled]
 
     @property
     def unexplained_variance(self) -> np.ndarray:
@@ -163,11 +163,6 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
         if self._blackbox is not None:
             self._blackbox.workers.executor = executor
 
-    @property
-    def level_data(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """A copy of the rows: one pair of arrays (X [N, D], Y [N, P]) per level."""
-        return [level.table[:][:2] for level in self._state.dataset.levels]
-
     # What users do with a model.
 
     def fit(
@@ -181,8 +176,9 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
     ) -> FitReport:
         """Choose each level's form and estimate its hyperparameters, lowest level first.
 
-        Predictions then average over the top level's forms and hyperparameters, until you change a
-        parameter. If the fit fails or is interrupted, the model is left as it was.
+        It also chooses logarithms, and fits unlike outputs apart. Predictions then come from those
+        fits, averaged over the top level's forms and hyperparameters, until you change a parameter.
+        If the fit fails or is interrupted, the model is left as it was.
 
         Args:
             seed: the same seed gives the same model.
@@ -194,12 +190,11 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
         """
         require_threads()
         state.require_live(self, "be fitted")
-        units.check_codes(self.levels, self._state.dataset)
-        started, search = time.perf_counter(), checks.flag("search", search)
+        units.check_codes(self.levels, self._dataset)
+        search = checks.flag("search", search)
         discount = search if discount is None else checks.flag("discount", discount)
         with state.all_or_nothing([self]):
-            outcomes = training.train(self, seed, joint, progress, search, discount)
-            return reporting.fit_report(self, outcomes, started)
+            return training.fit(self, seed, joint, progress, search, discount)
 
     def update(
         self,
@@ -217,28 +212,28 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
         """
         t = checks.level_index(fidelity, self.num_levels)
         rows = checked_rows(X, Y, known_noise, t, self._columns)
-        dataset = self._state.dataset.appended(rows, t)
-        units.check_codes(self.levels, dataset)
-        if self._state.options.nest and self._blackbox is not None and t:
-            dataset = nested(dataset, self._blackbox, rows.X)
+        self._add(rows, t)
+        warn_of_failures({t: Table(rows)})
+
+    def _add(self, rows: Rows, t: int) -> None:
+        options, (inputs, outputs) = self._state.options, self._dataset.scaling.logs.chosen
+        require_positive({t: Table(rows)}, self._columns, (), options.log_outputs or ())
+        lost = [p for p in outputs if np.any(rows.Y[:, p] <= 0)]
         with state.all_or_nothing([self]):
-            factors.grow(self, dataset)
-
-    def leave_one_out(self, *, all_levels: bool = False) -> MeanAndVariance:
-        """Predict each top-level row from all the other rows, with the present hyperparameters.
-
-        In a nested design those include the lower levels' rows at the same input. A new input has
-        none, so unless a blackbox supplies them, the errors can be far too small.
-
-        Args:
-            all_levels: leave out every row at that input, of any level. Under a Nystrom top level,
-                a blackbox or `link="nonlinear"`, this can cost an `update` per input.
-
-        Returns:
-            The mean [N, P] and the variance [N, P] of the observation, noise included.
-        """
-        y_low = None if self._blackbox is None else self._blackbox(self._top_inputs())
-        return self._left_out(y_low, checks.flag("all_levels", all_levels))
+            if lost:
+                parts.keep(self, [])
+                encoded.take_logs(self, inputs, ())
+            dataset = self._dataset.appended(rows, t)
+            units.check_codes(self.levels, dataset)
+            if options.nest and self._blackbox is not None and t:
+                dataset = nested(dataset, self._blackbox, rows.X)
+            parts.grow(self, dataset)
+            if lost:
+                checks.warn(
+                    f"Output {self._columns.output_name(lost[0])} was taken by its logarithm, but "
+                    "a new row is not positive. So the model is fitted again."
+                )
+                self.fit(progress=False)
 
     @no_autograph
     def log_marginal_likelihood(self) -> tf.Tensor:
@@ -246,6 +241,8 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
 
         It is that of the model's own parameters, without the rows that `fit` discounted.
         """
+        if views := parts.views(self):
+            return tf.add_n([view.log_marginal_likelihood() for _, view in views])
         plan = factors.plan_of(self)
         if values_only():
             scaled = tf.add_n([block.log_density for block in factors.chain_of(self).blocks])
@@ -257,27 +254,12 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
             scaled = conditioning.traced_log_likelihood(
                 factors.process_of(self), factors.process_of(self, general=True), plan.steps()
             )
-        rows = np.array([len(index) for index in plan.used])
-        return scaled - rows @ np.log(plan.dataset.scaling.scale).sum(axis=1)
-
-    def _top_inputs(self) -> tf.Tensor:
-        return tf.constant(self._state.dataset.levels[-1].table[:].X)
-
-    def _left_out(
-        self, y_low: tf.Tensor | None, all_levels: bool, roughly: bool = False
-    ) -> MeanAndVariance:
-        dataset = self._state.dataset
-        if y_low is not None:
-            y_low = dataset.scaling.outputs(y_low, 0)
-            noise = float(self.levels[0].noise_variance.numpy())
-            warn_of_mismatch(dataset, np.asarray(y_low), noise, state.discounted_rows(self)[0])
-        mean, variance = left_out(
-            factors.cached(self).gp, factors.plan_of(self), y_low, all_levels, roughly
-        )
-        mean, variance = in_users_units(dataset.scaling, -1, tf.constant(mean), variance.T)
-        return mean, variance
+        pairs = zip(plan.dataset.levels, plan.used, strict=True)
+        return scaled - sum(data.log_stretch(rows) for data, rows in pairs)
 
     # What posteriors and `PerOutput` ask of a model.
-    _predictor = factors.predictor
-    _averaged = factors.averaged
+    _dataset = property(encoded.dataset_of)
+    _leaves = parts.leaves
+    _predictor = parts.predictor
+    _averaged = parts.averaged
     _settings = state.settings

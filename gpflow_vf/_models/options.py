@@ -21,12 +21,14 @@ _MATRICES_HELD = 5
 
 @dataclass(frozen=True)
 class Options:
-    """What stays fixed for the life of a model."""
+    """What stays fixed for the life of a model. Logarithms that are None are left to `fit`."""
 
     noise: str
     backend: str
     approximation: Approximation | None = None
     nest: bool = False
+    log_inputs: tuple[int, ...] | None = None
+    log_outputs: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         checks.choice("noise", self.noise, ("auto", "shared", "independent"))
@@ -85,9 +87,7 @@ class Options:
         """Split the rows into blocks, or refuse if those would not fit in memory."""
         levels, approximation = dataset.levels, self.approximation
         # With shared noise a repeated row says nothing new, and would make the covariance singular.
-        used = tuple(
-            d.distinct if self.may_share(dataset, d.level) else np.arange(len(d)) for d in levels
-        )
+        used = tuple(d.distinct if self.may_share(dataset, d.level) else d.sound for d in levels)
         limits = [approximation.count_at(d.level) if approximation else None for d in levels]
         sizes = [
             len(rows) if m is None else min(m, len(rows))

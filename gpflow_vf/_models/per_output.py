@@ -3,9 +3,9 @@
 import contextlib
 import copy
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gpflow
@@ -15,15 +15,16 @@ from numpy.typing import ArrayLike
 
 from .._data import checks
 from .._data.blackbox import Blackbox
+from .._data.columns import Columns, selected
 from .._data.tables import (
     Checked,
-    Columns,
     Data,
     Rows,
     Table,
     checked_noise,
     checked_rows,
     checked_tables,
+    warn_of_failures,
 )
 from .._fitting.report import FitReport
 from .._numerics.progress import progress_bar
@@ -32,8 +33,7 @@ from .._posteriors.predictors import SideBySide
 from . import common, predictions
 from .cokriging import BlackboxCoKriging, CoKrigingGPR
 from .model import CoKriging
-from .predictions import MeanAndVariance
-from .state import all_or_nothing
+from .state import Part, all_or_nothing
 
 
 class _Shared:
@@ -50,6 +50,7 @@ class _Shared:
         self.memory = None
 
     def evaluate(self, X: np.ndarray) -> np.ndarray:
+        X = self.blackbox.columns.table(X, "X", 0)  # each column's model has written it out
         memory = {} if self.memory is None else self.memory
         if X.tobytes() not in memory:
             memory[X.tobytes()] = self.blackbox.evaluate(X)
@@ -94,6 +95,7 @@ class PerOutput(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
     predict_y = predictions.predict_y
     predict_f_given_low = predictions.predict_f_given_low
     predict_mean = predictions.predict_mean
+    predict_interval = predictions.predict_interval
     predict_f_samples = predictions.predict_f_samples
     predict_log_density = predictions.predict_log_density
     predict_level_covariance = predictions.predict_level_covariance
@@ -101,18 +103,17 @@ class PerOutput(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
     averaged_posterior = common.averaged_posterior
     maximum_log_likelihood_objective = common.maximum_log_likelihood_objective
     log_prior_density = common.log_prior_density
+    leave_one_out = common.leave_one_out
     data = property(common.data)
+    level_data = property(common.level_data)
+    categories = property(common.categories)
+    noise_variances = property(common.noise_variances)
     trainable_variables = property(common.trainable_variables)
 
     @property
     def kernel(self) -> gpflow.kernels.Kernel:
         """The columns' top-level kernels."""
         return gpflow.kernels.SeparateIndependent([model.kernel for model in self.models])
-
-    @property
-    def noise_variances(self) -> np.ndarray:
-        """The noise variance [T, P] of each level and output, in the user's units."""
-        return np.hstack([model.noise_variances for model in self.models])
 
     @property
     def unexplained_variance(self) -> np.ndarray:
@@ -130,11 +131,6 @@ class PerOutput(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
             model._state.workers.executor = executor
         if self._blackbox is not None:
             self._blackbox.workers.executor = executor
-
-    @property
-    def level_data(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        levels = zip(*(model.level_data for model in self.models), strict=True)
-        return [(pairs[0][0], np.hstack([Y for _, Y in pairs])) for pairs in levels]
 
     def fit(
         self,
@@ -164,31 +160,29 @@ class PerOutput(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
         known_noise: ArrayLike | None = None,
     ) -> None:
         t = checks.level_index(fidelity, self.num_levels)
-        X, Y, _ = checked_rows(X, Y, None, t, self._columns)
+        rows = checked_rows(X, Y, None, t, self._columns)
         noises = _noise_columns(known_noise, t, self._columns)
         solver = self.models[0]._blackbox
         once = solver.function.shared if solver else contextlib.nullcontext()  # type: ignore[attr-defined]
         with all_or_nothing(self.models), once:
             for p, model in enumerate(self.models):
-                model.update(X, Y[:, p], t, known_noise=noises[p])
-
-    def leave_one_out(self, *, all_levels: bool = False) -> MeanAndVariance:
-        all_levels = checks.flag("all_levels", all_levels)
-        y = None if self._blackbox is None else self._blackbox(self.models[0]._top_inputs())
-        parts = [
-            model._left_out(None if y is None else y[:, p : p + 1], all_levels)
-            for p, model in enumerate(self.models)
-        ]
-        return tf.concat([mean for mean, _ in parts], 1), tf.concat([var for _, var in parts], 1)
+                model._add(_column(rows, p, noises[p], t), t)
+        warn_of_failures({t: Table(rows)})
 
     def log_marginal_likelihood(self) -> tf.Tensor:
         return tf.add_n([model.log_marginal_likelihood() for model in self.models])
 
+    def _leaves(self) -> list[Part]:
+        return [Part((p,), model) for p, model in enumerate(self.models)]
+
+    def _side_by_side(self, members: Iterable[Any]) -> SideBySide:
+        return SideBySide(tuple(members), tuple(columns for columns, _ in self._leaves()))
+
     def _predictor(self, general: bool = False) -> SideBySide:
-        return SideBySide(tuple(model._predictor(general) for model in self.models))
+        return self._side_by_side(model._predictor(general) for model in self.models)
 
     def _averaged(self, seed: int, num_draws: int, general: bool) -> SideBySide:
-        return SideBySide(tuple(model._averaged(seed, num_draws, general) for model in self.models))
+        return self._side_by_side(m._averaged(seed, num_draws, general) for m in self.models)
 
     def _settings(self) -> list[Any]:
         return [variable for model in self.models for variable in model._settings()]
@@ -202,19 +196,13 @@ def _noise_columns(noise: Any, t: int, columns: Columns) -> list[Any]:
     if noise is None or np.ndim(noise) < 2 or np.shape(noise)[1] == 1:
         return [noise] * columns.output_dim
     what = f"known_noise of level {t}"
-    return list(checks.table(noise, what, columns.output_dim, columns.output_names).T)
+    return list(checks.table(noise, what, columns.output_dim, columns.output_names, gaps=True).T)
 
 
-def _column(tables: list[Table], columns: Columns, p: int, noises: list[Any]) -> Checked:
-    """Return the data of output p. All columns share the arrays of inputs, and their names."""
-    parts = [table.parts[0] for table in tables]
-    return Checked(
-        [
-            Table(Rows(X, Y[:, p : p + 1], checked_noise(noises[t], len(X), t)))
-            for t, (X, Y, _) in enumerate(parts)
-        ],
-        Columns(columns.input_dim, 1, columns.input_names),
-    )
+def _column(rows: Rows, p: int, noise: Any, t: int) -> Rows:
+    """Return the rows of output p. All columns share the array of inputs."""
+    Y = rows.Y[:, p : p + 1]
+    return Rows(rows.X, Y, checked_noise(noise, Y, t))
 
 
 def per_output(
@@ -237,7 +225,13 @@ def per_output(
             f"per_output(NystromCoKriging, data, 500); got {type(model_class).__name__} first."
         )
     build: Callable[..., CoKriging] = model_class
-    tables, columns = checked_tables(data)
+    tables, columns, lone = checked_tables(data, None, options.pop("categorical", None))
+    logs = selected(
+        "log_outputs",
+        options.pop("log_outputs", None),
+        columns.output_dim,
+        columns.output_names or lone,
+    )
     noises = checks.one_each("known_noise", options.pop("known_noise", None), len(tables), "level")
     noises = [_noise_columns(noise, t, columns) for t, noise in enumerate(noises)]
     executor, blackbox, solvers = options.pop("executor", None), None, []
@@ -249,8 +243,14 @@ def per_output(
     models = []
     with solvers[0].shared if solvers else contextlib.nullcontext():
         for p in range(columns.output_dim):
-            column = _column(tables, columns, p, [noise[p] for noise in noises])
-            models.append(build(column, *solvers[p : p + 1], *arguments, **copy.deepcopy(options)))
+            rows = (_column(table.parts[0], p, noises[t][p], t) for t, table in enumerate(tables))
+            column = Checked(
+                list(map(Table, rows)), replace(columns, output_dim=1, output_names=None)
+            )
+            own = copy.deepcopy(options) | (
+                {} if logs is None else {"log_outputs": [0] * (p in logs)}
+            )
+            models.append(build(column, *solvers[p : p + 1], *arguments, **own))
     model = PerOutput(models, columns, blackbox)
     if executor is not None:
         model.executor = executor

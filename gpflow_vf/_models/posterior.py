@@ -44,6 +44,7 @@ class Posterior(AbstractPosterior):
     predict_y = predictions.predict_y
     predict_f_given_low = predictions.predict_f_given_low
     predict_mean = predictions.predict_mean
+    predict_interval = predictions.predict_interval
     predict_f_samples = predictions.predict_f_samples
     predict_log_density = predictions.predict_log_density
     predict_level_covariance = predictions.predict_level_covariance

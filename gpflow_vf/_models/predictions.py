@@ -13,7 +13,7 @@ import tensorflow as tf
 
 from .._data import checks
 from .._data.blackbox import FALLBACK, Blackbox, warn_of_gaps
-from .._data.tables import Columns, as_rows
+from .._data.columns import Columns, as_rows
 from .._numerics.tracing import no_autograph
 from .._posteriors.predictors import Predictor, Query
 
@@ -112,9 +112,32 @@ def predict_f_given_low(
 
 @no_autograph
 def predict_mean(self: Source, Xnew: Any, *, fidelity: int | None = None) -> tf.Tensor:
-    """Return the mean [..., N, P] alone, in time linear in the number of training rows."""
+    """Return the mean [..., N, P] alone, in time linear in the number of training rows.
+
+    The mean of an output that is taken by its logarithm needs the variance, and costs as much.
+    """
     query = Query(checks.level_index(fidelity, self.num_levels), "none")
     return _pointwise(self, self._predictor(), query, *_arguments(self, Xnew, None))[0]
+
+
+@no_autograph
+def predict_interval(
+    self: Source,
+    Xnew: Any,
+    probability: float = 0.95,
+    *,
+    fidelity: int | None = None,
+    noisy: bool = True,
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the ends (lower, upper) [..., N, P] of an interval for a run at Xnew [..., N, D].
+
+    They are quantiles, with equal shares beyond each, so they follow a skewed or mixed prediction.
+    Without `noisy`, the interval is that of the function, as `predict_f` is to `predict_y`.
+    """
+    level, noisy = checks.level_index(fidelity, self.num_levels), checks.flag("noisy", noisy)
+    query = Query(level, "diagonal", noisy, np.array(checks.probability(probability)))
+    lower, upper = _pointwise(self, self._predictor(), query, *_arguments(self, Xnew, None))
+    return lower, upper
 
 
 @no_autograph
@@ -165,15 +188,21 @@ def predict_log_density(
 ) -> tf.Tensor:
     """Return the log density [..., N] of each row of (X [..., N, D], Y [..., N, P]).
 
-    It is that of the Gaussian with the moments of `predict_y`.
+    It is that of the Gaussian with the moments of `predict_y`, or of the log-normal for an output
+    that is taken by its logarithm.
     """
     gpflow.utilities.assert_params_false(
         predict_log_density, full_cov=full_cov, full_output_cov=full_output_cov
     )
     Y = as_rows(data[1], "Y", self._columns.output_dim, self._columns.output_names)
-    mean, variance = predict_y(self, data[0], fidelity=fidelity)
+    query = Query(checks.level_index(fidelity, self.num_levels), "diagonal", True, gaussian=True)
+    predictor = self._predictor()
+    mean, variance = _pointwise(self, predictor, query, *_arguments(self, data[0], None))
     _require_same_rows(mean, Y, "Y")
-    return tf.reduce_sum(gpflow.logdensities.gaussian(Y, mean, variance), axis=-1)
+    logged = predictor.logged > 0
+    logarithm = tf.math.log(tf.where(logged & (Y > 0), Y, 1.0))
+    density = gpflow.logdensities.gaussian(tf.where(logged, logarithm, Y), mean, variance)
+    return tf.reduce_sum(tf.where(logged & (Y <= 0), np.float64("-inf"), density - logarithm), -1)
 
 
 @no_autograph
@@ -191,7 +220,7 @@ def predict_level_covariance(
 
 
 def _inputs(self: Source, Xnew: Any) -> tf.Tensor:
-    return as_rows(Xnew, "Xnew", self._columns.input_dim, self._columns.input_names)
+    return self._columns.tensor(Xnew, "Xnew")
 
 
 def _arguments(self: Source, Xnew: Any, y: tf.Tensor | None) -> tuple[tf.Tensor, tf.Tensor | None]:

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -21,6 +21,13 @@ if TYPE_CHECKING:
     from .model import CoKriging
 
 
+class Part(NamedTuple):
+    """Some of a model's outputs, and a model of those."""
+
+    columns: tuple[int, ...]
+    model: "CoKriging"
+
+
 @dataclass
 class State:
     """Everything that TensorFlow should not track. The factors are valid for `key` only."""
@@ -34,14 +41,19 @@ class State:
     key: Any = None
     chain: Chain | None = None
     predictor: Single | None = None
+    parts: list[Part] = field(default_factory=list)
+    parts_key: bytes = b""
+    views: list[Part] = field(default_factory=list)
+    views_key: list[Any] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "key": None, "chain": None, "predictor": None}
+        caches: Any = {"key": None, "chain": None, "predictor": None, "views": [], "views_key": []}
+        return {**vars(self), **caches}
 
 
 def settings(model: "CoKriging") -> list[tf.Variable]:
     own = [model._revision, model._tunings, *model._base_points, *model._discounted]
-    own += model._draws.variables
+    own += [model._logs, model._parts, *model._draws.variables]
     return own + [variable for level in model.levels for variable in state_of(level)]
 
 
@@ -61,7 +73,7 @@ def discount(model: "CoKriging", rows: Sequence[np.ndarray]) -> None:
 
 
 def tune(model: "CoKriging", chosen: Sequence[Tuning | None]) -> None:
-    tunings = model._state.options.tunings(model._state.dataset, chosen)
+    tunings = model._state.options.tunings(model._dataset, chosen)
     if not np.array_equal(tunings, model._tunings):
         model._tunings.assign(tunings)
         model._revision.assign_add(1.0)
@@ -85,6 +97,8 @@ def row_numbers(rows: np.ndarray) -> tf.Variable:
 @contextlib.contextmanager
 def all_or_nothing(models: Sequence["CoKriging"]) -> Iterator[None]:
     """Put the models back as they were if the block fails or is interrupted."""
+    models = [*models, *(part.model for model in models for part in model._state.parts)]
+    rhos = [(t, t._unit, getattr(t.rho, "prior", None)) for m in models for t in m.levels[1:]]
     states = [
         (replace(m._state), list(m._base_points), list(m._discounted), m._draws) for m in models
     ]
@@ -94,6 +108,10 @@ def all_or_nothing(models: Sequence["CoKriging"]) -> Iterator[None]:
     except BaseException:
         for variable, value in values:
             variable.assign(value)
+        for level, unit, prior in rhos:
+            level._unit = unit
+            if prior is not None:
+                level.rho.prior = prior
         for model, state in zip(models, states, strict=True):
             model._state, model._base_points, model._discounted, model._draws = state
         raise

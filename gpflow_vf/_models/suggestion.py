@@ -7,7 +7,6 @@ import numpy as np
 import tensorflow as tf
 
 from .._data import checks
-from .._data.dataset import row_keys
 from .._numerics.linalg import round_off
 from .._posteriors.chain import Features
 from .._posteriors.conditioning import Step
@@ -25,7 +24,8 @@ _MOST_REFERENCE_ROWS = 1000
 class Suggestion(NamedTuple):
     """The runs to make, best first: inputs `X` [B, D] and levels `fidelities` [B].
 
-    The columns of `X` are in the model's order, that of level 0, even if the candidates' were not.
+    The columns of `X` are in the model's order, even if the candidates' were not. It holds objects
+    if an input is of words.
     """
 
     X: np.ndarray
@@ -80,7 +80,7 @@ class _Lookahead:
         prior = np.concatenate([process.variance(points) for points in unknown])
         self._round_off = float(round_off(sum(len(block.L) for block in chain.blocks))) * prior
         self._repeats = np.concatenate(
-            [np.isin(row_keys(X), data[t].keys) & bool(process.levels[t].shared) for t in levels]
+            [plan.dataset.has(t, X) & bool(process.levels[t].shared) for t in levels]
         )
         self._last_rows: list[np.ndarray] = []
 
@@ -175,10 +175,10 @@ def suggest(
     if not isinstance(model, CoKriging | PerOutput):
         raise TypeError(f"suggest takes a gpflow_vf model first; got {type(model).__name__}.")
     columns = model._columns
-    X = checks.table(candidates, "candidates", columns.input_dim, columns.input_names)
+    X = columns.table(candidates, "candidates")
     if reference is None:
         reference = X[np.random.default_rng(0).permutation(len(X))[:_MOST_REFERENCE_ROWS]]
-    reference = checks.table(reference, "reference", columns.input_dim, columns.input_names)
+    reference = columns.table(reference, "reference")
     X = X[np.sort(np.unique(X, axis=0, return_index=True)[1])]
     costs = checks.numbers(costs, "costs")
     if costs.shape != (model.num_levels,) or not np.all(costs > 0):
@@ -193,9 +193,9 @@ def suggest(
             "levels make fewer runs. Give more candidates or a smaller batch."
         )
 
-    parts = model.models if isinstance(model, PerOutput) else [model]
+    parts = [part for _, part in model._leaves()]
     lookaheads = [_Lookahead(part, X, levels, reference) for part in parts]
-    spreads = [factors.sizes_of(part)[-1].variance for part in parts]
+    spreads = [factors.sizes_of(part)[-1].variance / part.num_latent_gps for part in parts]
     picked: list[int] = []
     for _ in range(batch_size):
         gains = sum(
@@ -207,4 +207,4 @@ def suggest(
         for ahead in lookaheads:
             ahead.pick(picked[-1])
     which, rows = np.divmod(picked, len(X))
-    return Suggestion(np.array(X[rows]), np.array(levels)[which])
+    return Suggestion(columns.written(np.array(X[rows])), np.array(levels)[which])

@@ -1,21 +1,53 @@
 """The steps of `fit`, and what each leaves in the model."""
 
+import time
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._data.scaling import warn_of_mixed_units
 from .._fitting import joint as joint_fit
 from .._fitting import top_level
+from .._fitting.report import FitReport
+from .._fitting.space import MOST_LENGTHSCALES, leaves_kernel
 from .._fitting.staged import FEW_ROWS, Outcome, StagedFit, space_for_draws, too_few
 from .._numerics.progress import progress_bar
 from .._posteriors.chain import Chain
 from .._posteriors.leave_one_out import has_closed_form
 from .._prior.draws import Draws
 from .._prior.process import Process
-from . import factors, state
+from . import encoded, factors, parts, reporting, state
 
 if TYPE_CHECKING:
     from .model import CoKriging
+
+
+def fit(
+    model: "CoKriging",
+    seed: int | None,
+    joint: bool,
+    progress: bool | None,
+    search: bool,
+    discount: bool,
+) -> FitReport:
+    """Choose the logarithms and the groups of outputs, and train the model and each group."""
+    started, rng, before = time.perf_counter(), np.random.default_rng(seed), parts.fitted(model)
+    encoded.choose_logs(model, search, rng)
+    splits = search and encoded.left_to_fit(model)
+    if not splits and model.num_latent_gps > 1:
+        warn_of_mixed_units(model._dataset.tables, model._dataset.scaling.logs)
+    groups, reports = parts.chosen(model, rng) if splits else [], []
+    for columns, part in groups:
+        begun, outcomes = time.perf_counter(), train(part, seed, joint, progress, True, discount)
+        reports.append((columns, reporting.of_levels(part, outcomes, begun)))
+    outcomes = train(model, seed, joint, progress, search and not groups, discount)
+    if groups != before:
+        model._revision.assign_add(1.0)
+    parts.keep(model, groups)
+    tied = (
+        search and model._columns.input_dim > MOST_LENGTHSCALES and leaves_kernel(model.levels[-1])
+    )
+    return reporting.whole(model, reporting.of_levels(model, outcomes, started), reports, tied)
 
 
 def train(
@@ -27,7 +59,7 @@ def train(
     discount: bool,
 ) -> list[Outcome]:
     """Fit the levels in turn, then all together if asked, and then draw the top level's members."""
-    options, dataset, levels = model._state.options, model._state.dataset, model.levels
+    dataset, options, levels = model._dataset, model._state.options, model.levels
     sizes, rng, top = factors.sizes_of(model), np.random.default_rng(seed), len(levels) - 1
     factors.keep(model, None)
     with progress_bar(len(levels) + joint, "fit", progress) as bar:
@@ -60,8 +92,7 @@ def train(
             factors.keep(model, run.chain)
         if joint:
             bar.set_postfix_str("all levels")
-            columns = dataset.columns
-            live = Process(tuple(levels), columns.input_dim, columns.output_dim, options.backend)
+            live = Process.of(levels, dataset, options.backend)
             converged = joint_fit.refine(live, factors.plan_of(model).steps(), outcomes)
             outcomes = [outcome._replace(converged=converged) for outcome in outcomes]
 

@@ -147,8 +147,6 @@ def _given_points(dataset: Dataset, points: Any, method: str) -> Any:
     return tuple(
         None
         if Z is None
-        else dataset.scaling.inputs(
-            checks.table(Z, "base_points", columns.input_dim, columns.input_names)
-        )
-        for Z in listed
+        else dataset.scaling.inputs(columns.table(Z, "base_points")) * columns.present(t)
+        for t, Z in enumerate(listed)
     )

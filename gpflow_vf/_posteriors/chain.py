@@ -11,7 +11,6 @@ import tensorflow as tf
 
 from .._data.tables import Rows
 from .._numerics.linalg import whiten
-from .._prior import matrices
 from .._prior.level import sees_lower
 from .._prior.process import Points, Process
 from .refined import located, neighbours_of, noise_at, with_neighbours
@@ -207,6 +206,6 @@ class Chain:
         if t not in self.observed:
             return points
         rows = self.observed[t]
-        equal = matrices.coincide(X, rows.X, self.process.input_dim)
+        equal = self.process.coincide(X, rows.X, t)
         known = self.process.levels[t].shared * tf.cast(tf.reduce_any(equal, axis=1), tf.float64)
         return points.pinned(known, tf.gather(rows.Y, tf.argmax(tf.cast(equal, tf.int8), axis=1)))

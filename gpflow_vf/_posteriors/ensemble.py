@@ -38,6 +38,7 @@ class Ensemble:
         stacks: the leaves of each member's block and alphas, whose structure is `form`.
         weights: [J], with a sum of 1.
         count: J.
+        apart: whether answers keep a first axis [J] of members, and are not averaged.
     """
 
     base: Chain
@@ -50,6 +51,7 @@ class Ensemble:
     stacks: tuple[tf.Tensor, ...]
     weights: tf.Tensor
     count: int
+    apart: bool = False
 
     @staticmethod
     def of(
@@ -112,6 +114,9 @@ class Ensemble:
         """Return the members' mean variance [] of an observation of level t about the function."""
         if t < len(self.process.levels) - 1:
             return self.base.observation_noise(at, t)
+        if self.apart:
+            place = self.template(tf.cumsum(tf.ones_like(self.values[0]), exclusive=True))
+            return tf.gather(self.values, tf.cast(place.noise_variance, tf.int32), axis=1)[:, None]
         return self.template(tf.linalg.matvec(self.values, self.weights, True)).noise_variance
 
     def log_densities(self) -> tf.Tensor:
@@ -166,6 +171,9 @@ class Ensemble:
         else:  # so many at once could fill the memory
             types = [tf.float64] * (2 if spread == "none" else 3)
             first, second, *within = tf.map_fn(of, members, fn_output_signature=types)
+
+        if self.apart:
+            return Pair(first, second, *within)
 
         def mean(stack: tf.Tensor) -> tf.Tensor:
             return tf.einsum("j,j...->...", self.weights, stack)

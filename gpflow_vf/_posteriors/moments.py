@@ -1,12 +1,13 @@
 """Predictive means and covariances, in scaled units. Every prediction is computed here."""
 
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import tensorflow as tf
 
 from .._numerics.linalg import round_off
+from .._numerics.mixtures import Mixture
 from .._prior.level import sees_lower
 from .._prior.process import Points, Process
 from .chain import Chain, Features, Pair, Spread
@@ -152,6 +153,29 @@ def _linear(gp: Conditioned, at: Points, t: int, spread: Spread, y: tf.Tensor | 
     return mean, rest[0] if rest else None
 
 
+def _entering(
+    gp: Conditioned, X: tf.Tensor, start: int, y_low: Any, full: bool, carried: Carried | None
+) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """Return the mean [N, 1], spread and deviation [N] of what enters the link of level `start`."""
+    spread: Spread = "full" if full else "diagonal"
+    lower, lower_spread = moments(gp.below(start), X, start - 1, y_low, spread, carried)
+    lower_spread = tf.squeeze(lower_spread, 0)
+    # Where the value is known, the nodes must still differ: the link's slope is taken from them.
+    prior = gp.process.points(X, start - 1, dict.fromkeys(range(1, start), lower))
+    least = round_off(1) * gp.process.variance(prior) + _TINY
+    variance = tf.linalg.diag_part(lower_spread) if full else lower_spread
+    return lower, lower_spread, tf.sqrt(tf.maximum(variance, least))
+
+
+def _at_nodes(
+    gp: Conditioned, X: tf.Tensor, t: int, lower: tf.Tensor, sd: tf.Tensor, spread: Spread
+) -> Moments:
+    """Return the moments of f_t at each input's nodes in turn, for the value entering its link."""
+    nodes = tf.reshape(lower + sd[:, None] * _NODES, [-1, 1])
+    at = Points(tf.repeat(X, len(_NODES), axis=0), {}, lower={gp.process.run_start(t): nodes})
+    return _gaussian(gp, at, t, spread, None)
+
+
 def moments(
     gp: Conditioned,
     X: tf.Tensor,
@@ -161,27 +185,14 @@ def moments(
     carried: Carried | None = None,
 ) -> Moments:
     """Return the mean and the spread of f_t at X, given `y_low` [N, P] there if not None."""
-    process = gp.process
-    start = process.run_start(t)
+    start = gp.process.run_start(t)
     if start == 0:
         return _linear(gp, link_inputs(gp, X, t, y_low, carried), t, spread, y_low)
 
     # link="nonlinear", which has one output: integrate over the value that enters it.
-    def given(X: tf.Tensor, value: tf.Tensor, spread: Spread) -> Moments:
-        return _gaussian(gp, Points(X, {}, lower={start: value}), t, spread, None)
-
-    full, below = spread == "full", gp.below(start)
-    lower, lower_spread = moments(
-        below, X, start - 1, y_low, "full" if full else "diagonal", carried
-    )
-    lower_spread = tf.squeeze(lower_spread, 0)
-    # Where the value is known, the nodes must still differ: the link's slope is taken from them.
-    prior = process.points(X, start - 1, dict.fromkeys(range(1, start), lower))
-    least = round_off(1) * process.variance(prior) + _TINY
-    sd = tf.sqrt(tf.maximum(tf.linalg.diag_part(lower_spread) if full else lower_spread, least))
-    nodes = tf.reshape(lower + sd[:, None] * _NODES, [-1, 1])
-    repeated = tf.repeat(X, len(_NODES), axis=0)
-    means, variances = given(repeated, nodes, "none" if spread == "none" else "diagonal")
+    full = spread == "full"
+    lower, lower_spread, sd = _entering(gp, X, start, y_low, full, carried)
+    means, variances = _at_nodes(gp, X, t, lower, sd, "none" if spread == "none" else "diagonal")
     means = tf.reshape(means, [-1, len(_NODES)])
     mean = tf.reduce_sum(_WEIGHTS * means, axis=1, keepdims=True)
     if variances is None:
@@ -192,20 +203,50 @@ def moments(
         return mean, variance[None]
     # Correlations come from the linearised link; the variances stay those of the quadrature.
     slope = tf.reduce_sum(_WEIGHTS * _NODES * (means - mean), axis=1) / sd
-    C = tf.squeeze(given(X, lower, "full")[1], 0) + slope[:, None] * lower_spread * slope
+    own = _gaussian(gp, Points(X, {}, lower={start: lower}), t, "full", None)[1]
+    C = tf.squeeze(own, 0) + slope[:, None] * lower_spread * slope
     diagonal = tf.linalg.diag_part(C)
     shrink = tf.sqrt(tf.clip_by_value(variance / tf.maximum(diagonal, _TINY), _TINY, 1.0))
     return mean, tf.linalg.set_diag(shrink[:, None] * C * shrink, variance)[None]
+
+
+def _with_neighbours(gp: Conditioned, X: tf.Tensor, t: int, y_low: tf.Tensor | None) -> Points:
+    """Return X with what the neighbours of level t say there, which sets its noise."""
+    if t in neighbours_of(gp.process):
+        return located(gp.process, link_inputs(gp, X, t, y_low), [t])
+    return Points(X, {})
 
 
 def observed(
     gp: Conditioned, X: tf.Tensor, t: int, y_low: tf.Tensor | None, spread: Spread
 ) -> tuple[tf.Tensor, tf.Tensor | None, tf.Tensor]:
     """Return the `moments`, and the noise variance, [] or [N], that an observation adds."""
-    at = Points(X, {})
-    if t in neighbours_of(gp.process):
-        at = located(gp.process, link_inputs(gp, X, t, y_low), [t])
+    at = _with_neighbours(gp, X, t, y_low)
     return *moments(gp, X, t, y_low, spread, at.lower), gp.observation_noise(at, t)
+
+
+def mixture(gp: Conditioned, X: tf.Tensor, t: int, y_low: tf.Tensor | None, noisy: bool) -> Mixture:
+    """Return the distribution of f_t at each row of X, or of an observation if `noisy`."""
+    weights, at = tf.ones(1, tf.float64), _with_neighbours(gp, X, t, y_low)
+    if isinstance(gp, Ensemble):
+        weights, gp = gp.weights, replace(gp, apart=True)
+    start, nodes = gp.process.run_start(t), np.ones(1)
+    if start == 0:
+        means, variances = moments(gp, X, t, y_low, "diagonal", at.lower)
+    else:
+        lower, _, sd = _entering(gp, X, start, y_low, False, at.lower)
+        (means, variances), nodes = _at_nodes(gp, X, t, lower, sd, "diagonal"), _WEIGHTS
+    J, N, P = tf.size(weights), tf.shape(X)[0], gp.process.output_dim
+    variances = tf.maximum(tf.reshape(variances, [J, N, len(nodes), 1]), 0.0)
+    if noisy:
+        variances += (gp.observation_noise(at, t) * tf.ones_like(X[:, 0]))[..., None, None]
+
+    def components(A: tf.Tensor) -> tf.Tensor:
+        A = tf.broadcast_to(A, [J, N, len(nodes), P])
+        return tf.reshape(tf.transpose(A, [1, 3, 0, 2]), [N, P, J * len(nodes)])
+
+    means = components(tf.reshape(means, [J, N, len(nodes), P]))
+    return Mixture(tf.reshape(weights[:, None] * nodes, [-1]), means, components(variances))
 
 
 def level_covariance(gp: Conditioned, X: tf.Tensor, s: int, t: int) -> tf.Tensor:

@@ -1,5 +1,6 @@
 """Kriging on the rows nearest to each query, in scaled units."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -7,7 +8,6 @@ import numpy as np
 import tensorflow as tf
 
 from .._numerics.linalg import EPS
-from .._prior import matrices
 from .._prior.process import Points
 from .cells import Cells, in_batches
 
@@ -225,5 +225,6 @@ class _Recalled(Neighbours):
     answers: tf.Tensor
 
     def at(self, X: tf.Tensor) -> Local:
-        equal = matrices.coincide(X, self.X, X.shape[1])
+        columns = (tf.equal(X[:, d, None], self.X[:, d]) for d in range(X.shape[1]))
+        equal = functools.reduce(tf.logical_and, columns)
         return Local.of(tf.gather(self.answers, tf.argmax(tf.cast(equal, tf.int8), axis=1)))

@@ -1,10 +1,11 @@
 """Immutable predictors in the user's units: one for all columns, or one for each."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from .._data.checks import slices
@@ -12,18 +13,25 @@ from .._data.scaling import Scaling
 from .._numerics.linalg import round_off
 from .._numerics.tracing import Traced
 from .chain import Chain, Spread
-from .moments import Conditioned, level_covariance, moments, observed
+from .moments import Conditioned, level_covariance, mixture, moments, observed
 
 _TEST_ROWS_PER_CHUNK = 2048
 
 
 @dataclass(frozen=True)
 class Query:
-    """What to predict: which level, what spread, and whether observation noise is included."""
+    """What to predict: which level, what spread, and whether observation noise is included.
+
+    Attributes:
+        probability: if given, the ends of an interval that holds it take the moments' place.
+        gaussian: whether outputs that are modelled by their logarithm are left as that.
+    """
 
     level: int
     spread: Spread
     noisy: bool = False
+    probability: Any = None
+    gaussian: bool = False
 
 
 def _predict(
@@ -31,25 +39,41 @@ def _predict(
 ) -> list[tf.Tensor]:
     """Go from the user's units to the model's, predict, and come back."""
     t, full = query.level, query.spread == "full"
-    y_low = None if y_low is None else scaling.outputs(y_low, 0)
-    asked = (gp, scaling.inputs(X), t, y_low, query.spread)
-    mean, spread, noise = observed(*asked) if query.noisy else (*moments(*asked), 0.0)
+    asked = (gp, scaling.inputs(X), t, None if y_low is None else scaling.outputs(y_low, 0))
+    if query.probability is not None:
+        probability = tf.convert_to_tensor(query.probability, tf.float64)
+        ends = mixture(*asked, query.noisy).interval(probability)
+        return [scaling.to_outputs(z, t) for z in ends]
+    # The mean of a log-normal value needs the variance.
+    skewed = scaling.logs.outputs is not None and not query.gaussian
+    needs: Spread = "diagonal" if skewed and not full else query.spread
+    mean, spread, noise = observed(*asked, needs) if query.noisy else (*moments(*asked, needs), 0.0)
     if spread is not None:
         variance = tf.maximum(tf.linalg.diag_part(spread) if full else spread, 0.0) + noise
         spread = tf.linalg.set_diag(spread, variance) if full else variance
-    return in_users_units(scaling, t, mean, spread)
+    return in_users_units(scaling, t, mean, spread, skewed)[: 1 + (query.spread != "none")]
 
 
 def in_users_units(
-    scaling: Scaling, t: int, mean: tf.Tensor, spread: tf.Tensor | None
+    scaling: Scaling, t: int, mean: tf.Tensor, spread: tf.Tensor | None, skewed: bool
 ) -> list[tf.Tensor]:
-    """Turn `Moments` of level t into the mean [N, P], and variances [N, P] or [P, N, N] if any."""
-    scale = scaling.scale[t]
+    """Turn `Moments` of level t into the mean [N, P], and variances [N, P] or [P, N, N] if any.
+
+    If `skewed`, logarithms are undone, and the moments are those of log-normal values.
+    """
+    scale, logs = scaling.scale[t], scaling.logs
     mean = scaling.shift[t] + scale * mean
     if spread is None:
         return [mean]
     full = len(spread.shape) == 3
-    return [mean, scale[:, None, None] ** 2 * spread if full else scale**2 * tf.transpose(spread)]
+    spread = scale[:, None, None] ** 2 * spread if full else scale**2 * tf.transpose(spread)
+    if not skewed or logs.outputs is None:
+        return [mean, spread]
+    variance = tf.transpose(tf.linalg.diag_part(spread)) if full else spread
+    mean = logs.to_outputs(mean + logs.outputs * variance / 2)
+    if not full:
+        return [mean, logs.covariance(mean, mean, variance)]
+    return [mean, tf.transpose(logs.covariance(mean[:, None], mean, tf.transpose(spread)))]
 
 
 def _in_chunks(
@@ -91,6 +115,12 @@ class Single:
     gp: Conditioned
     scaling: Scaling
 
+    @property
+    def logged(self) -> tf.Tensor:
+        """1 for each output [P] that is modelled by its logarithm, and otherwise 0."""
+        mask = self.scaling.logs.outputs
+        return tf.zeros(self.gp.process.output_dim, tf.float64) if mask is None else mask
+
     @functools.cached_property
     def in_one_piece(self) -> Traced:
         """`predict` without chunks."""
@@ -123,12 +153,12 @@ class Single:
         return tf.foldl(add, tf.range(gp.count), zeros)
 
     def _normal(self, query: Query, X: tf.Tensor, y_low: Any, count: int, seed: Any) -> tf.Tensor:
-        mean, spread = self.predict(query, X, y_low)
+        mean, spread = self.predict(replace(query, gaussian=True), X, y_low)
         normal = tf.random.stateless_normal(
             [count, *tf.unstack(tf.shape(mean))], seed, dtype=tf.float64
         )
         if query.spread != "full":
-            return mean + tf.sqrt(spread) * normal
+            return self.scaling.logs.to_outputs(mean + tf.sqrt(spread) * normal)
         # All columns share one covariance up to scale. Its round-off is relative to the prior
         # variance, not to itself, so the jitter is measured rather than guessed.
         scale = self.scaling.scale[query.level]
@@ -137,7 +167,7 @@ class Single:
         negative, largest = tf.maximum(-values[:1], 0.0), tf.abs(values[-1:])
         jitter = 2 * negative + 4 * round_off(tf.size(values)) * largest
         L = tf.linalg.cholesky(tf.linalg.set_diag(C, tf.linalg.diag_part(C) + jitter + 1e-200))
-        return mean + scale * tf.einsum("nm,smp->snp", L, normal)
+        return self.scaling.logs.to_outputs(mean + scale * tf.einsum("nm,smp->snp", L, normal))
 
     def level_covariance(self, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
         """Return the covariance [N, P] of f_s and f_t at each row of X."""
@@ -146,36 +176,53 @@ class Single:
 
 def _level_covariance(gp: Conditioned, scaling: Scaling, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
     covariance = level_covariance(gp, scaling.inputs(X), s, t)
-    return tf.transpose(covariance) * scaling.scale[s] * scaling.scale[t]
+    covariance = tf.transpose(covariance) * scaling.scale[s] * scaling.scale[t]
+    if scaling.logs.outputs is None:
+        return covariance
+    a, b = (_predict(gp, scaling, Query(level, "none"), X, None)[0] for level in (s, t))
+    return scaling.logs.covariance(a, b, covariance)
 
 
 @dataclass(frozen=True)
 class SideBySide:
-    """Independent predictors, one for each output column."""
+    """Independent predictors, each of the output `columns` beside it."""
 
-    members: tuple[Single, ...]
+    members: tuple[Any, ...]
+    columns: tuple[tuple[int, ...], ...]
 
-    def _columns(self, y_low: tf.Tensor | None) -> Any:
-        for p, member in enumerate(self.members):
-            yield member, None if y_low is None else y_low[:, p : p + 1]
+    @property
+    def logged(self) -> tf.Tensor:
+        """As for `Single`."""
+        return self.joined([member.logged for member in self.members], 0)
+
+    def joined(self, parts: Sequence[tf.Tensor], axis: int) -> tf.Tensor:
+        """Join the members' results along their output axis."""
+        return joined(parts, self.columns, axis)
+
+    def _given(self, y_low: tf.Tensor | None) -> Any:
+        for member, columns in zip(self.members, self.columns, strict=True):
+            yield member, None if y_low is None else tf.gather(y_low, columns, axis=1)
 
     def predict(self, query: Query, X: tf.Tensor, y_low: tf.Tensor | None) -> list[tf.Tensor]:
         """Return the members' moments, joined along the output axis."""
-        results = [member.predict(query, X, y) for member, y in self._columns(y_low)]
+        results = [member.predict(query, X, y) for member, y in self._given(y_low)]
         axes = (1, 0 if query.spread == "full" else 1)
-        return [
-            tf.concat(r, axis) for r, axis in zip(zip(*results, strict=True), axes, strict=False)
-        ]
+        return list(map(self.joined, zip(*results, strict=True), axes))
 
     def sample(self, query: Query, X: tf.Tensor, y_low: Any, count: int, seed: Any) -> tf.Tensor:
         """Return draws [S, N, P]."""
         seeds = tf.unstack(tf.random.split(seed, len(self.members)))
-        pairs = zip(self._columns(y_low), seeds, strict=True)
-        return tf.concat([m.sample(query, X, y, count, own) for (m, y), own in pairs], axis=2)
+        pairs = zip(self._given(y_low), seeds, strict=True)
+        return self.joined([m.sample(query, X, y, count, own) for (m, y), own in pairs], 2)
 
     def level_covariance(self, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
         """Return the covariance [N, P] of f_s and f_t at each row of X."""
-        return tf.concat([member.level_covariance(X, s, t) for member in self.members], axis=1)
+        return self.joined([member.level_covariance(X, s, t) for member in self.members], 1)
+
+
+def joined(parts: Sequence[tf.Tensor], columns: Sequence[Sequence[int]], axis: int) -> tf.Tensor:
+    """Join results for groups of output `columns` along `axis`, in the outputs' own order."""
+    return tf.gather(tf.concat(list(parts), axis), np.argsort(np.concatenate(columns)), axis=axis)
 
 
 Predictor = Single | SideBySide

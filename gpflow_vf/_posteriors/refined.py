@@ -9,11 +9,10 @@ the trust in them. That is a GP again, so blocks, ensembles and the last row nee
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import tensorflow as tf
 
-from .._prior import matrices
 from .._prior.process import Points, Process
 from .neighbours import Local, Neighbours
 
@@ -45,7 +44,7 @@ class Refined(Process):
         near, own = self.neighbours[t], Points(X, {t: None}, lower=lower)
 
         def found() -> tf.Tensor:
-            local = near.at(self._inputs(own))
+            local = near.at(self.inputs(own, t))
             trend = self.mean(own) + tf.matmul(self.covariance(near.base, own), near.alpha, True)
             return local._replace(mean=local.mean + near.tuning.trend * trend).packed()
 
@@ -81,7 +80,7 @@ class Refined(Process):
         total = super().covariance(_faded(a), None if b is None else _faded(b))
         b = a if b is None else b
         for t, variance in self._errors(a, b):
-            equal = tf.cast(matrices.coincide(a.X, b.X, self.input_dim), tf.float64)
+            equal = tf.cast(self.coincide(a.X, b.X, t), tf.float64)
             total += (a.weight(t) * variance)[:, None] * equal * b.weight(t)
         return total
 
@@ -98,8 +97,8 @@ def neighbours_of(process: Process) -> dict[int, Neighbours]:
 
 def with_neighbours(process: Process, neighbours: dict[int, Neighbours]) -> Process:
     """Return the process with just those neighbours."""
-    prior = (process.levels, process.input_dim, process.output_dim, process.backend)
-    return Refined(*prior, neighbours) if neighbours else Process(*prior)
+    prior = [getattr(process, field.name) for field in fields(Process)]
+    return Refined(*[*prior, neighbours]) if neighbours else Process(*prior)
 
 
 def located(process: Process, a: Points, levels: Iterable[int]) -> Points:

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from .._data import checks
 from .._data.dataset import Dataset
-from .._data.scaling import ROWS_FOR_SIZES, bulk_range, is_round_off
+from .._data.scaling import ROWS_FOR_SIZES, bulk_range
 from . import priors as default_priors
 from . import roles
 from .forms import DefaultKernel, Link
 from .level import Level
+from .likeness import Likeness
 from .priors import Sizes
 
 _START_NOISE = 1e-4  # as a share of the outputs' variance
@@ -37,20 +38,28 @@ Priors: TypeAlias = Mapping[str, tfp.distributions.Distribution | None] | str | 
 class LevelChoices(NamedTuple):
     """A constructor's arguments about the levels, not yet checked."""
 
-    kernels: Kernels
-    mean_functions: Functions
-    rho: Rho
-    noise_variances: Variances
-    link: Links
-    priors: Priors
+    kernels: Kernels = None
+    mean_functions: Functions = None
+    rho: Rho = None
+    noise_variances: Variances = None
+    link: Links = "auto"
+    priors: Priors = "default"
 
 
 def data_sizes(dataset: Dataset, nonlinear: list[bool]) -> list[Sizes]:
     """Measure each level's data in scaled units."""
     samples = [level.evenly(ROWS_FOR_SIZES) for level in dataset.levels]
-    X, scaling = np.vstack([rows.X for rows in samples]), dataset.scaling
-    spans, middle = np.ptp(X, axis=0), (X.min(axis=0) + X.max(axis=0)) / 2
-    spans[is_round_off(spans, X[0] + scaling.origin * scaling.gain)] = 0.0
+    columns = dataset.columns
+    present = [columns.present(t) for t in range(len(samples))]
+    ranges = [
+        np.where(has, [rows.X.min(axis=0), rows.X.max(axis=0)], np.nan)
+        for rows, has in zip(samples, present, strict=True)
+    ]
+    least, most = np.nanmin(ranges, axis=(0, 1)), np.nanmax(ranges, axis=(0, 1))
+    spans, middle = most - least, (least + most) / 2
+    spans[dataset.is_constant(least, most)] = 0.0
+    categories = {d: found.numbers for d, found in columns.categories.items()}
+    spans[list(categories)], middle[list(categories)] = spans[list(categories)] > 0, 0.0
     sizes: list[Sizes] = []
     for t, rows in enumerate(samples):
         low, high = bulk_range(rows.Y)
@@ -64,12 +73,19 @@ def data_sizes(dataset: Dataset, nonlinear: list[bool]) -> list[Sizes]:
         ratio = float(np.sqrt(variance / below) / dataset.scaling.unit(t))
         extra = [_STANDARD_DEVIATIONS_PER_SPAN * np.sqrt(below)] * nonlinear[t]
         centre = np.asarray(Y.mean(axis=0))
-        sizes.append(Sizes(np.r_[spans, extra], middle, centre, variance, ratio))
+        sizes.append(
+            Sizes(np.r_[spans * present[t], extra], middle, centre, variance, ratio, categories)
+        )
     return sizes
 
 
-def _default_kernel(sizes: Sizes, nonlinear: bool) -> gpflow.kernels.Kernel:
+def _default_kernel(
+    sizes: Sizes, nonlinear: bool, likeness: Likeness | None
+) -> gpflow.kernels.Kernel:
     def squared_exponential(spans: np.ndarray) -> gpflow.kernels.Kernel:
+        if likeness is not None:
+            middle = np.r_[sizes.middle, 0.0][: len(spans)]
+            return DefaultKernel(sizes.variance, middle, spans, likeness)
         active = slice(0, len(spans))
         return gpflow.kernels.SquaredExponential(
             sizes.variance, roles.typical_lengthscales(spans), active_dims=active
@@ -77,7 +93,7 @@ def _default_kernel(sizes: Sizes, nonlinear: bool) -> gpflow.kernels.Kernel:
 
     if nonlinear:  # Perdikaris et al. (2017): k(x) k(lower value) + k(x)
         return squared_exponential(sizes.spans) + squared_exponential(sizes.spans[:-1])
-    return DefaultKernel(sizes.variance, sizes.middle, sizes.spans)
+    return DefaultKernel(sizes.variance, sizes.middle, sizes.spans, likeness)
 
 
 def _number(value: Any, what: str) -> float:
@@ -188,7 +204,10 @@ def build_levels(dataset: Dataset, choices: LevelChoices) -> list[Level]:
     levels = []
     all_sizes = data_sizes(dataset, nonlinear)
     for t, sizes in enumerate(all_sizes):
-        kernel = _default_kernel(sizes, nonlinear[t]) if kernels[t] is None else kernels[t]
+        likeness = Likeness(sizes.categories) if sizes.categories else None
+        kernel = (
+            _default_kernel(sizes, nonlinear[t], likeness) if kernels[t] is None else kernels[t]
+        )
         mean = gpflow.functions.Constant(np.zeros(outputs)) if means[t] is None else means[t]
         probe = tf.ones([3, len(sizes.spans)], tf.float64)
         _check_part(kernel, gpflow.kernels.Kernel, f"The kernel of level {t}", probe, {3})
@@ -205,7 +224,7 @@ def build_levels(dataset: Dataset, choices: LevelChoices) -> list[Level]:
         searched = ("kernel",) * (kernels[t] is None) + ("link",) * open_link
         below, term = all_sizes[t - 1], None
         if open_link and outputs == 1:
-            term = Link(inputs, below.centre[0], np.sqrt(below.variance))
+            term = Link(inputs, below.centre[0], np.sqrt(below.variance), likeness)
         factor = _rho(rhos[t], sizes, t) if t else None
         level = Level(kernel, mean, noise, factor, unit, nonlinear[t], term, searched)
         default_priors.attach(level, sizes, replacements)

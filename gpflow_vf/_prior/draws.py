@@ -113,12 +113,16 @@ class Draws(gpflow.Module):
         self.weights.assign(np.pad(weights, (0, spare)))
         self.fitted.assign(_fingerprint(levels))
 
-    def current(self, levels: Sequence[Level]) -> tf.Tensor:
-        """Say whether there are draws, and nothing has changed since they were made."""
+    def unchanged(self, levels: Sequence[Level]) -> tf.Tensor:
+        """Say whether the levels are as `fit` left them."""
         if not self.fits(levels):
             return tf.constant(False)
         same = tf.abs(_fingerprint(levels) - self.fitted) <= _ROUND_TRIP * tf.abs(self.fitted)
-        return tf.reduce_all(same) & tf.reduce_any(self.weights > 0)
+        return tf.reduce_all(same)
+
+    def current(self, levels: Sequence[Level]) -> tf.Tensor:
+        """Say whether there are draws, and nothing has changed since they were made."""
+        return self.unchanged(levels) & tf.reduce_any(self.weights > 0)
 
     def members(self, levels: Sequence[Level]) -> tuple[tf.Tensor, tf.Tensor]:
         """Return values [MEMBERS, V] and weights: the draws if current, else the level itself."""

@@ -13,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from . import matrices
+from .likeness import Likeness, features, owners, per_feature
 from .roles import typical_lengthscales
 
 # Beyond this many inputs, additive and quadratic parts cost much and have too much to learn.
@@ -62,11 +63,17 @@ class DefaultKernel(gpflow.kernels.Stationary):
         gaps: [D, FEW_SETTINGS + 1], a polynomial in each centred input, zero at its few
             settings. Each enters with a standard normal weight, about which the rows say
             nothing.
+        likeness: of the inputs' categories, if there are any.
     """
 
-    def __init__(self, variance: float, centre: np.ndarray, spans: np.ndarray) -> None:
+    likeness: Likeness | None = None
+
+    def __init__(
+        self, variance: float, centre: np.ndarray, spans: np.ndarray, likeness: Likeness | None
+    ) -> None:
         super().__init__(variance, typical_lengthscales(spans), active_dims=slice(0, len(spans)))
         spans = np.where(spans > 0, spans, 1.0)
+        self.likeness = likeness
         self.form = _state(KernelForm.SQUARED_EXPONENTIAL.value)
         self.additive_variance = _state(variance)
         few = len(spans) <= MOST_INPUTS_FOR_PARTS
@@ -83,8 +90,25 @@ class DefaultKernel(gpflow.kernels.Stationary):
     def _gaps(self, X: tf.Tensor) -> tf.Tensor:
         return tf.math.polyval(tf.unstack(self.gaps, FEW_SETTINGS + 1, 1), self.centred(X))
 
-    def _with_one(self, X: tf.Tensor) -> tf.Tensor:
-        return tf.concat([self.centred(X), tf.ones_like(X[..., :1])], axis=-1)
+    def with_one(self, X: tf.Tensor) -> tf.Tensor:
+        """Return the centred features of X [..., D] and a one, whose products make a quadratic."""
+        centre, radius = (per_feature(self.likeness, v) for v in (self.centre, self.radius))
+        centred = tf.subtract(features(self.likeness, X), centre) / radius
+        return tf.concat([centred, tf.ones_like(X[..., :1])], axis=-1)
+
+    def _curves(self, A: tf.Tensor, B: tf.Tensor) -> list[tf.Tensor]:
+        """Return a squared exponential [N, N2] in each input, from the features A and B."""
+        inputs = self.centre.shape[0]
+        scales = 2**0.5 * per_feature(self.likeness, self.additive_lengthscales)
+        A, B, owner = A / scales, B / scales, owners(self.likeness, inputs)
+
+        def curve(own: np.ndarray) -> tf.Tensor:
+            if len(own) == 1:
+                return tf.exp(-tf.math.squared_difference(A[:, own[0], None], B[:, own[0]]))
+            a, b = (tf.gather(Z, own, axis=1) for Z in (A, B))
+            return tf.exp(-matrices.squared_distance(1.0, a, b))
+
+        return [curve(np.flatnonzero(owner == d)) for d in range(inputs)]
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
         """Return the covariance [..., N, ..., N2] of X [..., N, D] and X2 [..., N2, D]."""
@@ -92,8 +116,10 @@ class DefaultKernel(gpflow.kernels.Stationary):
         if X.shape.rank != 2 or other.shape.rank != 2:
             return matrices.over_batches(self.K, X, X2)
         _, five, three, additive, quadratic = (_on(self.form, form) for form in KernelForm)
+        A, B = features(self.likeness, X), features(self.likeness, other)
+        lengthscales = per_feature(self.likeness, self.lengthscales)
         if _maybe(five + three):
-            r2 = matrices.squared_distance(self.lengthscales, X, X2)
+            r2 = matrices.squared_distance(lengthscales, A, None if X2 is None else B)
             r = (5**0.5 * five + 3**0.5 * three) * tf.sqrt(tf.maximum(r2, 1e-36))
             K = (
                 self.variance
@@ -101,19 +127,12 @@ class DefaultKernel(gpflow.kernels.Stationary):
                 * tf.exp((five + three - 1) / 2 * r2 - r)
             )
         else:
-            K = matrices.squared_exponential(self.variance, self.lengthscales, X, other)
+            K = matrices.squared_exponential(self.variance, lengthscales, A, B)
         if _maybe(additive) and self.additive_lengthscales is not None:
-            A, B = (
-                tf.unstack(Z / (2**0.5 * self.additive_lengthscales), X.shape[1], 1)
-                for Z in (X, other)
-            )
-            curves = [
-                tf.exp(-tf.math.squared_difference(a[:, None], b))
-                for a, b in zip(A, B, strict=True)
-            ]
+            curves = self._curves(A, B)
             K += additive * self.additive_variance / len(curves) * tf.add_n(curves)
         if _maybe(quadratic):
-            inner = tf.matmul(self._with_one(X), self._with_one(other), transpose_b=True)
+            inner = tf.matmul(self.with_one(X), self.with_one(other), transpose_b=True)
             K += quadratic * self.quadratic_variance * tf.square(inner)
         if self.gaps is not None:
             K += tf.matmul(self._gaps(X), self._gaps(other), transpose_b=True)
@@ -125,7 +144,7 @@ class DefaultKernel(gpflow.kernels.Stationary):
         variance = self.variance * tf.ones_like(X[..., 0])
         variance += _on(self.form, KernelForm.ADDITIVE) * self.additive_variance
         if _maybe(quadratic := _on(self.form, KernelForm.QUADRATIC)):
-            square = tf.reduce_sum(self._with_one(X) ** 2, axis=-1)
+            square = tf.reduce_sum(self.with_one(X) ** 2, axis=-1)
             variance += quadratic * self.quadratic_variance * square**2
         return variance if self.gaps is None else variance + tf.reduce_sum(self._gaps(X) ** 2, -1)
 
@@ -139,9 +158,14 @@ class Link(gpflow.Module):
         lengthscales: [D + 1], the last for u.
     """
 
-    def __init__(self, inputs: int, centre: float, spread: float) -> None:
+    likeness: Likeness | None = None
+
+    def __init__(
+        self, inputs: int, centre: float, spread: float, likeness: Likeness | None
+    ) -> None:
         """u is measured from `centre`, in units of `spread`."""
         super().__init__()
+        self.likeness = likeness
         self.centre, self.spread = tf.constant(centre, tf.float64), tf.constant(spread, tf.float64)
         self.form = _state(LinkForm.FACTOR.value)
         self.variance = _state(1.0)
@@ -154,11 +178,9 @@ class Link(gpflow.Module):
     def _parts(self, A: tf.Tensor, B: tf.Tensor) -> tuple[tf.Tensor, Any, Any]:
         _, varying, nonlinear = (_on(self.form, form) for form in LinkForm)
         A, B = (tf.concat([Z[:, :-1], nonlinear * self.centred(Z[:, -1:])], axis=1) for Z in (A, B))
-        return (
-            matrices.squared_exponential(self.variance, self.lengthscales, A, B),
-            varying,
-            nonlinear,
-        )
+        A, B = (features(self.likeness, Z) for Z in (A, B))
+        lengthscales = per_feature(self.likeness, self.lengthscales)
+        return matrices.squared_exponential(self.variance, lengthscales, A, B), varying, nonlinear
 
     def covariance(self, A: tf.Tensor, B: tf.Tensor) -> tf.Tensor:
         """Return that [N, N2] of A [N, D + 1] and B [N2, D + 1], whose last column is u."""

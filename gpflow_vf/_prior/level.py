@@ -86,6 +86,7 @@ def state_of(level: Level) -> list[tf.Variable]:
     """Return the variables that only `fit` sets."""
     kernels = [k for k in (level.kernel, *level.kernel.submodules) if isinstance(k, DefaultKernel)]
     modules = [*kernels, *([] if level._link is None else [level._link])]
+    modules += [module.likeness for module in modules if module.likeness is not None]
     return [
         level.shared,
         *(v for m in modules for v in vars(m).values() if isinstance(v, tf.Variable)),

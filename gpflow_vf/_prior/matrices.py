@@ -77,7 +77,8 @@ def white_variance(kernel: kernels.Kernel) -> Any:
     return sum(term.variance for term in terms if isinstance(term, kernels.White))
 
 
-def coincide(X: tf.Tensor, X2: tf.Tensor, columns: int) -> tf.Tensor:
-    """Return a boolean [N, N2]: where a row of X equals a row of X2."""
-    equal = (tf.equal(X[:, d, None], X2[None, :, d]) for d in range(columns))
-    return functools.reduce(tf.logical_and, equal)
+def coincide(X: tf.Tensor, X2: tf.Tensor) -> tf.Tensor:
+    """Return a boolean [N, N2]: where no entry of two rows differs by more than 1."""
+    A, B = (tf.unstack(tf.stop_gradient(Z), axis=1) for Z in (X, X2))
+    close = ((a[:, None] <= b + 1) & (b - 1 <= a[:, None]) for a, b in zip(A, B, strict=True))
+    return functools.reduce(tf.logical_and, close)

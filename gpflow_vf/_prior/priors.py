@@ -46,6 +46,7 @@ class Sizes:
         centre: mean [P] of the outputs.
         variance: of the outputs, averaged over columns.
         ratio: spread of the outputs over that of the level below, in the user's units.
+        categories: of each input that has any, their numbers. Its span is 1 and its middle 0.
     """
 
     spans: np.ndarray
@@ -53,6 +54,7 @@ class Sizes:
     centre: np.ndarray
     variance: float
     ratio: float
+    categories: dict[int, tuple[float, ...]]
 
     @property
     def typical_rho(self) -> float:
@@ -71,6 +73,13 @@ def _log_scale(centre: Any, spread: float, factor: Any = 1.0) -> LogScalePrior:
 
 def _linear(centre: Any, spread: Any) -> tfp.distributions.Normal:
     return tfd.Normal(_tensor(centre), _tensor(spread), name=_DEFAULT + "Normal")
+
+
+def rho_prior(sizes: Sizes) -> PeakAndTails:
+    """Return the default prior of a rho that is one number."""
+    rho = sizes.typical_rho
+    shape = map(_tensor, (rho, RHO_PEAK_WIDTH * rho, LINEAR_SPREAD * sizes.ratio))
+    return PeakAndTails(*shape, name=_DEFAULT + "PeakAndTails")  # type: ignore[misc]
 
 
 def in_float64(prior: Any) -> Any:
@@ -146,9 +155,7 @@ def attach(level: Level, sizes: Sizes, replacements: Mapping[str, Any] | None) -
         give(parameter, "variance", _log_scale(share * sizes.variance, VARIANCE_SPREAD))
     give(level.noise_variance, "noise", _log_scale(TYPICAL_NOISE * sizes.variance, NOISE_SPREAD))
     if isinstance(level.rho, gpflow.Parameter):
-        rho = sizes.typical_rho
-        shape = map(_tensor, (rho, RHO_PEAK_WIDTH * rho, LINEAR_SPREAD * sizes.ratio))
-        give(level.rho, "rho", PeakAndTails(*shape, name=_DEFAULT + "PeakAndTails"))  # type: ignore[misc]
+        give(level.rho, "rho", rho_prior(sizes))
     for parameter in roles.parameters(level.rho):
         give(parameter, "rho", _linear(parameter.numpy(), LINEAR_SPREAD * max(sizes.ratio, 1.0)))
     size = np.sqrt(sizes.variance + np.mean(sizes.centre**2))

@@ -3,11 +3,14 @@
 Everything here is in the model's scaled units.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import tensorflow as tf
 
+from .._data.dataset import Dataset
+from .._data.rounding import lens_width
 from . import matrices
 from .level import Level, scaled_rho
 
@@ -65,12 +68,30 @@ class Points:
 
 @dataclass(frozen=True)
 class Process:
-    """The mean and covariance of `Points`."""
+    """The mean and covariance of `Points`.
+
+    Attributes:
+        lenses: [T, D, K], by which each level tells whether two rows are the same design.
+        partial: for each level that lacks inputs, those that it has.
+    """
 
     levels: tuple[Level, ...]
     input_dim: int
     output_dim: int
     backend: str
+    lenses: tf.Tensor
+    partial: dict[int, tuple[int, ...]]
+
+    @staticmethod
+    def of(levels: Sequence[Level], dataset: Dataset, backend: str) -> "Process":
+        """Return the prior of those levels over the columns of a dataset."""
+        c, lenses = dataset.columns, tf.constant(dataset.lenses)
+        return Process(tuple(levels), c.input_dim, c.output_dim, backend, lenses, c.partial)
+
+    def coincide(self, X: tf.Tensor, X2: tf.Tensor, t: int) -> tf.Tensor:
+        """Return a boolean [N, N2]: where rows are the same design to level t."""
+        shape = [None, lens_width(self.input_dim)]
+        return matrices.coincide(*(tf.ensure_shape(Z @ self.lenses[t], shape) for Z in (X, X2)))
 
     def with_level(self, t: int, level: Level) -> "Process":
         """Swap the hyperparameters of level t."""
@@ -84,7 +105,7 @@ class Process:
         self, below: Points, t: int, u: tf.Tensor | None = None, slope: tf.Tensor | None = None
     ) -> Points:
         """Return f_t from f_(t-1), with u [N, 1] as its link's input and `slope` [N] on rho."""
-        rho = scaled_rho(self.levels[t], self._inputs(below))
+        rho = scaled_rho(self.levels[t], self.inputs(below, t))
         points = below.times(rho if slope is None else rho + slope)
         lower = points.lower if u is None else {**points.lower, t: u}
         return replace(points, weights={**points.weights, t: None}, nuggets=t + 1, lower=lower)
@@ -101,7 +122,7 @@ class Process:
         """Return the prior mean [N, P]."""
         mean = tf.zeros([tf.shape(a.X)[0], self.output_dim], tf.float64)
         for j in a.weights:
-            mean += a.weight(j)[:, None] * self.levels[j].mean_function(self._inputs(a))
+            mean += a.weight(j)[:, None] * self.levels[j].mean_function(self.inputs(a, j))
         return mean if a.offset is None else mean + a.offset
 
     def variance(self, a: Points) -> tf.Tensor:
@@ -113,7 +134,7 @@ class Process:
         total = tf.zeros_like(a.X[:, 0])
         for j in a.weights.keys() & b.weights.keys():
             level = self.levels[j]
-            variance = level.kernel(self._inputs(a, j, level.nonlinear), full_cov=False)
+            variance = level.kernel(self.inputs(a, j, level.nonlinear), full_cov=False)
             if level._link is not None and j in a.lower:
                 variance += level._link.variances(a.lower[j][:, 0])
             if j < min(a.nuggets, b.nuggets):
@@ -127,13 +148,13 @@ class Process:
         total, equal = None, None
         for j in sorted(a.weights.keys() & other.weights.keys()):
             level = self.levels[j]
-            X2 = None if b is None else self._inputs(b, j, level.nonlinear)
-            K = matrices.matrix(level.kernel, self._inputs(a, j, level.nonlinear), X2)
+            X2 = None if b is None else self.inputs(b, j, level.nonlinear)
+            K = matrices.matrix(level.kernel, self.inputs(a, j, level.nonlinear), X2)
             if level._link is not None and j in a.lower:
-                K += level._link.covariance(self._inputs(a, j, True), self._inputs(other, j, True))
+                K += level._link.covariance(self.inputs(a, j, True), self.inputs(other, j, True))
             if j < min(a.nuggets, other.nuggets, len(self.levels) - 1):
-                if equal is None:
-                    equal = tf.cast(matrices.coincide(a.X, other.X, self.input_dim), tf.float64)
+                if equal is None or self.partial:
+                    equal = tf.cast(self.coincide(a.X, other.X, j), tf.float64)
                 white = 0 if b is None else matrices.white_variance(level.kernel)
                 K += level.shared * (level.noise_variance + white) * equal
             if a.weights[j] is not None:
@@ -147,13 +168,16 @@ class Process:
         """Return the slope [N] in u [N, 1] of the mean of d_t that has coefficients alpha at a."""
         link, at = self.levels[t]._link, Points(X, {t: None}, lower={t: u})
         if link is not None:
-            return link.slope(self._inputs(a, t, True), self._inputs(at, t, True), alpha)
+            return link.slope(self.inputs(a, t, True), self.inputs(at, t, True), alpha)
         step = tf.stop_gradient(_SLOPE_STEP * tf.math.reduce_std(a.lower[t]) + 1e-100)
         up, down = (self.covariance(a, replace(at, lower={t: u + h})) for h in (step, -step))
         return tf.matmul(tf.subtract(up, down), alpha, transpose_a=True)[:, 0] / (2 * step)
 
-    def _inputs(self, a: Points, j: int = 0, with_lower: bool = False) -> tf.Tensor:
+    def inputs(self, a: Points, j: int, with_lower: bool = False) -> tf.Tensor:
+        """Return what level j sees of the inputs."""
         X = tf.ensure_shape(a.X, [None, self.input_dim])
+        if j in self.partial:
+            X *= np.isin(np.arange(self.input_dim), self.partial[j]).astype(float)
         if with_lower:
             return tf.concat([X, tf.ensure_shape(a.lower[j], [None, 1])], axis=1)
         return X

@@ -42,6 +42,12 @@ def typical_lengthscales(spans: np.ndarray) -> np.ndarray:
     )
 
 
+def of_typical_size(scales: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """Stretch lengthscales [D] by one factor, until rows are as far apart as under typical ones."""
+    now, typical = (np.linalg.norm(spans / s) for s in (scales, typical_lengthscales(spans)))
+    return scales * (now / typical if typical else 1.0)
+
+
 def lengthscales(
     kernel: gpflow.kernels.Kernel, spans: np.ndarray
 ) -> list[tuple[gpflow.Parameter, np.ndarray, np.ndarray]]:

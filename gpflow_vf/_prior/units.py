@@ -16,6 +16,7 @@ from .._data import checks
 from .._data.dataset import Dataset
 from .._data.tables import Checked
 from .construction import LevelChoices
+from .forms import DefaultKernel
 from .level import Level
 
 # What is plausible on inputs from 0 to 1. Lengths are compared by their logarithms.
@@ -113,13 +114,14 @@ def check_codes(levels: Sequence[Level], dataset: Dataset) -> None:
             continue  # a class of the user's picks one of them, and there is no telling which
         for d in columns[columns < inputs]:
             reads = f"The {type(part).__name__} of level {t} reads input {d} as codes 0, 1, 2, ..."
-            if scaling.origin[d] != 0 or scaling.gain[d] != 1:
+            if scaling.origin[d] != 0 or scaling.gain[d] != 1 or d in scaling.logs.chosen[0]:
                 raise ValueError(
                     f"{reads}, but the model was built without it and scales that input. Pass it "
                     "to the constructor."
                 )
             chunks = (v.table[rows] for v in dataset.levels[t:] for rows in checks.slices(len(v)))
             values = np.unique(np.hstack([np.unique(chunk.X[:, d]) for chunk in chunks]))
+            values = values[~np.isnan(values)]  # of a level that lacks the input
             if values[0] < 0 or values[-1] >= count:
                 raise ValueError(
                     f"{reads} below {count}, but its values run from {values[0]:g} to "
@@ -129,6 +131,20 @@ def check_codes(levels: Sequence[Level], dataset: Dataset) -> None:
                 checks.warn(
                     f"{reads}, but it holds {values[values % 1 > 0][0]:g}, so different values "
                     "will count as one. Give whole numbers, or check active_dims."
+                )
+
+
+def warn_of_ordered_categories(levels: Sequence[Level], dataset: Dataset) -> None:
+    """Warn if a kernel of the user's takes the numbers of categories for quantities."""
+    columns = dataset.columns
+    for t, part, read in _all_readers(levels, columns.input_dim):
+        whole = isinstance(part, kernels.Combination | kernels.Static | DefaultKernel)
+        if isinstance(part, kernels.Kernel) and not whole and not len(_codes(part, read)[0]):
+            for d in sorted(set(read) & set(columns.categories)):
+                return checks.warn(
+                    f"The {type(part).__name__} kernel of level {t} reads the categories of input "
+                    f"{columns.name(d)} as ordered numbers. Leave the kernel to fit, or give that "
+                    "input to a Coregion kernel by active_dims."
                 )
 
 
@@ -164,7 +180,9 @@ def warn_of_user_units(levels: Sequence[Level], dataset: Dataset) -> None:
             if len(columns) > 1 and values.shape[-1:] not in ((), (1,), columns.shape):
                 continue  # a class of the user's hands on other columns than it was given
             for value, d in np.broadcast(values, columns):
-                if d == inputs or (value <= 0 and plausible is not _PLACES):
+                if d in (inputs, *scaling.logs.chosen[0]) or (
+                    value <= 0 and plausible is not _PLACES
+                ):
                     continue
                 scaled = (value - scaling.origin[d] * (plausible is _PLACES)) * scaling.gain[d]
                 if _excess(scaled, plausible) < _excess(value, plausible) / 2:

@@ -18,7 +18,7 @@ from .manifest import build, describe
 from .objects import Json, Store, custom_classes
 from .paths import local_path, replacing
 
-FORMAT, VERSION = "gpflow_vf", 2
+FORMAT, VERSION = "gpflow_vf", 3
 
 _MANIFEST = "model.json"
 

@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 
 from .._data.blackbox import Blackbox
+from .._data.categories import Categories
+from .._data.columns import Columns
 from .._data.dataset import Dataset
+from .._data.logarithms import Logs
 from .._data.scaling import Scaling
-from .._data.tables import Columns, Rows, Table
-from .._models import factors, state
+from .._data.tables import Rows, Table
+from .._models import factors, parts, state
 from .._models.cokriging import BlackboxCoKriging, CoKrigingGPR, NystromCoKriging
 from .._models.model import CoKriging
 from .._models.options import Options
 from .._models.per_output import PerOutput, column_blackboxes
+from .._models.state import Part
 from .._numerics.workers import Workers
 from .._posteriors.approximation import Approximation
 from .._posteriors.neighbours import Tuning
@@ -35,18 +39,13 @@ _TUNING = ("count", "trend", "length", "stretch", "nugget", "precision", "gain",
 
 def describe(model: CoKriging | PerOutput, store: Store) -> Json:
     """Return the description of a model, whose arrays go to `store`."""
-    columns = {
-        "inputs": model._columns.input_dim,
-        "outputs": model._columns.output_dim,
-        "input_names": model._columns.input_names,
-        "output_names": model._columns.output_names,
-    }
+    columns = describe_columns(model._columns)
     if isinstance(model, PerOutput):
         models = [describe(column, store) for column in model.models]
         return {"class": "PerOutput", "columns": columns, "models": models}
 
     state.require_live(model, "be saved")
-    dataset, options, encoder = model._state.dataset, model._state.options, Encoder(store)
+    dataset, options, encoder = model._dataset, model._state.options, Encoder(store)
     scaling, approximation = dataset.scaling, options.approximation
     return {
         "class": next(name for name, cls in _MODELS.items() if isinstance(model, cls)),
@@ -57,7 +56,16 @@ def describe(model: CoKriging | PerOutput, store: Store) -> Json:
             "gain": store(scaling.gain),
             "shift": store(scaling.shift),
             "scale": store(scaling.scale),
+            "precision": store(scaling.precision),
+            "log_floors": _each(store, [scaling.logs.floors])[0],
+            "log_outputs": _each(store, [scaling.logs.outputs])[0],
         },
+        "log_inputs": options.log_inputs,
+        "log_outputs": options.log_outputs,
+        "groups": [
+            {"outputs": outputs, "model": describe(part, store)}
+            for outputs, part in parts.fitted(model)
+        ],
         "noise": options.noise,
         "backend": options.backend,
         "nest": bool(options.nest),
@@ -83,6 +91,40 @@ def describe(model: CoKriging | PerOutput, store: Store) -> Json:
         ],
         "leaves": encoder.leaves(),
     }
+
+
+def describe_columns(columns: Columns) -> Json:
+    """Return the description of a model's columns."""
+    return {
+        "inputs": columns.input_dim,
+        "outputs": columns.output_dim,
+        "input_names": columns.input_names,
+        "output_names": columns.output_names,
+        "categories": [
+            {
+                "input": d,
+                "labels": c.labels,
+                "numbers": c.numbers,
+                "words": c.words,
+                "unseen": c.unseen,
+            }
+            for d, c in columns.categories.items()
+        ],
+        "partial_levels": [{"level": t, "inputs": own} for t, own in columns.partial.items()],
+    }
+
+
+def build_columns(saved: Json) -> Columns:
+    """Undo `describe_columns`."""
+    categories = {
+        c["input"]: Categories(
+            tuple(c["labels"]), tuple(c["numbers"]), c["words"], tuple(c["unseen"])
+        )
+        for c in saved.get("categories", ())
+    }
+    partial = {entry["level"]: tuple(entry["inputs"]) for entry in saved.get("partial_levels", ())}
+    inputs, outputs = _each(tuple, [saved["input_names"], saved["output_names"]])
+    return Columns(saved["inputs"], saved["outputs"], inputs, outputs, categories, partial)
 
 
 def _describe_level(level: Level, where: str, encoder: Encoder) -> Json:
@@ -118,9 +160,7 @@ def _each(function: Callable[[Any], Any], items: Any) -> list[Any]:
 
 def build(saved: Json, fetch: Fetch, function: Any, custom: Mapping[str, type]) -> Any:
     """Return the model that `saved` describes, with `function` as its blackbox."""
-    entry = saved["columns"]
-    names = _each(tuple, [entry["input_names"], entry["output_names"]])
-    columns = Columns(entry["inputs"], entry["outputs"], *names)
+    columns = build_columns(saved["columns"])
     blackbox = None if function is None else Blackbox(function, columns, Workers())
     if saved["class"] == "PerOutput":
         functions = column_blackboxes(blackbox) if blackbox else [None] * columns.output_dim
@@ -130,7 +170,11 @@ def build(saved: Json, fetch: Fetch, function: Any, custom: Mapping[str, type]) 
     origin, gain, shift, scale = (
         fetch(saved["scaling"][key]) for key in ("origin", "gain", "shift", "scale")
     )
-    scaling = Scaling(origin, gain, shift, scale, saved["normalize"])
+    precision, *logs = _each(
+        fetch, map(saved["scaling"].get, ("precision", "log_floors", "log_outputs"))
+    )
+    precision = np.zeros_like(gain) if precision is None else precision
+    scaling = Scaling(origin, gain, shift, scale, saved["normalize"], precision, Logs(*logs))
     decoder = Decoder(saved["leaves"], fetch, custom)
     levels = [_level(entry, scaling.unit(t), decoder) for t, entry in enumerate(saved["levels"])]
     tables = [Table(*(_rows(part, fetch) for part in entry["rows"])) for entry in saved["levels"]]
@@ -143,7 +187,8 @@ def build(saved: Json, fetch: Fetch, function: Any, custom: Mapping[str, type]) 
         given=tuple(_each(fetch, entry["given"])),
         neighbours=entry.get("num_neighbours", 0),
     )
-    options = Options(saved["noise"], saved["backend"], approximation, saved["nest"])
+    asked = _each(tuple, [saved.get("log_inputs"), saved.get("log_outputs")])
+    options = Options(saved["noise"], saved["backend"], approximation, saved["nest"], *asked)
     cls = _MODELS[saved["class"]]
     model = cls.__new__(cls)
     model._assemble(Dataset.of(tables, scaling, columns), options, levels, Workers(), blackbox)
@@ -154,6 +199,9 @@ def build(saved: Json, fetch: Fetch, function: Any, custom: Mapping[str, type]) 
     state.tune(model, _each(_tuning, [entry.get("neighbours") for entry in saved["levels"]]))
     if "draws" in saved:
         model._draws = Draws(*(fetch(saved["draws"][key]) for key in _DRAWS))
+    groups = saved.get("groups", ())
+    built = (Part(tuple(g["outputs"]), build(g["model"], fetch, None, custom)) for g in groups)
+    parts.keep(model, [Part(outputs, parts.adopted(model, part)) for outputs, part in built])
     return model
 
 

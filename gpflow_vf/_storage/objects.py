@@ -14,6 +14,7 @@ import tensorflow_probability as tfp
 from .._numerics.tree import Flattener, Node, bare_module, unflatten
 from .._prior.distributions import LogScalePrior, PeakAndSlab, PeakAndTails
 from .._prior.forms import DefaultKernel, Link
+from .._prior.likeness import Likeness
 
 Json = Any
 Fetch = Callable[[str], np.ndarray]
@@ -28,6 +29,7 @@ _LIBRARIES = {
 _OWN = {
     "gpflow_vf.DefaultKernel": DefaultKernel,
     "gpflow_vf.Link": Link,
+    "gpflow_vf.Likeness": Likeness,
     "gpflow_vf.LogScalePrior": LogScalePrior,
     "gpflow_vf.PeakAndTails": PeakAndTails,
     "gpflow_vf.PeakAndSlab": PeakAndSlab,

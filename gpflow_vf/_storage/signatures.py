@@ -5,8 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
+from .._data.columns import Columns
 from .._models.per_output import Model
 from .._models.posterior import Posterior
 from .._numerics.tracing import calls_python
@@ -92,7 +94,7 @@ def _with_members(predictor: Any, variables: dict[int, tf.Variable]) -> Any:
 
 def _gradient(predictor: Any, query: Query, x: tf.Tensor) -> tf.Tensor:
     if isinstance(predictor, SideBySide):
-        return tf.concat([_gradient(member, query, x) for member in predictor.members], axis=1)
+        return predictor.joined([_gradient(member, query, x) for member in predictor.members], 1)
     return predictor.call(_slopes, query, x)
 
 
@@ -118,48 +120,86 @@ def _in_chunks(
     }
 
 
-def servable(source: Model | Posterior) -> tuple[tf.Module, dict[str, Any]]:
+def served_inputs(columns: Columns) -> dict[str, list[int]]:
+    """Return the model's inputs that each tensor of a request holds: `x`, `words` or both."""
+    words = [d for d, categories in columns.categories.items() if categories.words]
+    found = {"x": [d for d in range(columns.input_dim) if d not in words], "words": words}
+    return {name: inputs for name, inputs in found.items() if inputs}
+
+
+def _as_numbers(columns: Columns, request: Tensors) -> tf.Tensor:
+    """Return a request's inputs [N, D]."""
+    served, found = served_inputs(columns), {}
+    for name, inputs in served.items():
+        found |= dict(zip(inputs, tf.unstack(request[name], axis=1), strict=True))
+    for d, categories in columns.categories.items():
+        if categories.words:
+            same = tf.strings.strip(found[d])[:, None] == categories.labels
+        else:  # a JSON parser can be a little off, and NaN is the empty cell
+            values = np.array(categories.values)
+            same = tf.abs(found[d][:, None] - values) <= 1e-7 * np.minimum(np.abs(values), 1e6)
+            same |= tf.math.is_nan(found[d])[:, None] & np.isnan(values)
+        known = tf.reduce_any(same, axis=1)
+        message = f"The known categories of input {columns.name(d)} are {categories.listing}; got"
+        tf.debugging.Assert(tf.reduce_all(known), [message, tf.boolean_mask(found[d], ~known)])
+        found[d] = tf.linalg.matvec(tf.cast(same, tf.float64), np.array(categories.numbers))
+    if not columns.categories:
+        return request["x"]
+    return tf.stack([found[d] for d in range(columns.input_dim)], axis=1)
+
+
+def signature(function: Callable[..., Tensors], columns: Columns, **widths: int) -> Any:
+    """Trace `function(X, *more)`, where X [N, D] is a request's inputs as numbers.
+
+    `widths` names the further tensors [N, width] of the request.
+    """
+    specs = [
+        tf.TensorSpec([None, width], tf.string if name == "words" else tf.float64, name)
+        for name, width in ({n: len(d) for n, d in served_inputs(columns).items()} | widths).items()
+    ]
+
+    def checked(*tensors: tf.Tensor) -> Tensors:
+        # A server does not hold requests to the signature, and one column would broadcast.
+        request = {s.name: tf.ensure_shape(t, s.shape) for t, s in zip(tensors, specs, strict=True)}
+        for spec in specs[1:]:
+            same = tf.shape(request[spec.name])[0] == tf.shape(tensors[0])[0]
+            tf.debugging.Assert(
+                same, [f"Give one row of {spec.name} for each row of {specs[0].name}."]
+            )
+        return function(_as_numbers(columns, request), *(request[name] for name in widths))
+
+    return tf.function(checked, input_signature=specs, autograph=False).get_concrete_function()
+
+
+def servable(source: Model | Posterior, probability: float) -> tuple[tf.Module, dict[str, Any]]:
     variables: dict[int, tf.Variable] = {}
     predictor = _with_members(source._predictor(), variables)
     module = tf.Module()
     module.factors = list(variables.values())
-    D, P = source._columns.input_dim, source._columns.output_dim
-    both, mean_only = (Query(source.num_levels - 1, spread) for spread in ("diagonal", "none"))
+    columns, top = source._columns, source.num_levels - 1
+    P, numeric = columns.output_dim, served_inputs(columns).get("x", [])
 
-    def moments(x: tf.Tensor, y_low: tf.Tensor | None = None) -> list[tf.Tensor]:
-        return predictor.predict(both, x, y_low)
+    def served(query: Query, *names: str) -> Callable[..., Tensors]:
+        def predict(x: tf.Tensor, y_low: tf.Tensor | None = None) -> list[tf.Tensor]:
+            return predictor.predict(query, x, y_low)
 
-    def mean(x: tf.Tensor) -> list[tf.Tensor]:
-        return predictor.predict(mean_only, x, None)
+        return functools.partial(_in_chunks, predict, {name: [P] for name in names})
 
-    def serving_default(x: tf.Tensor) -> Tensors:
-        return _in_chunks(moments, {"mean": [P], "variance": [P]}, x)
+    def with_gradient(x: tf.Tensor) -> list[tf.Tensor]:
+        query = Query(top, "none")
+        slopes = tf.gather(_gradient(predictor, query, x), np.array(numeric, int), axis=2)
+        return [*predictor.predict(query, x, None), slopes]
 
-    def predict_mean(x: tf.Tensor) -> Tensors:
-        return _in_chunks(mean, {"mean": [P]}, x)
-
-    def predict_gradient(x: tf.Tensor) -> Tensors:
-        shapes = {"mean": [P], "gradient": [P, D]}
-        return _in_chunks(lambda x: [*mean(x), _gradient(predictor, mean_only, x)], shapes, x)
-
-    def predict_given_low(x: tf.Tensor, y_low: tf.Tensor) -> Tensors:
-        tf.debugging.Assert(
-            tf.shape(x)[0] == tf.shape(y_low)[0], ["Give one row of y_low for each row of x."]
-        )
-        return _in_chunks(moments, {"mean": [P], "variance": [P]}, x, y_low)
-
-    def signature(function: Callable[..., Tensors], **widths: int) -> Any:
-        def checked(*tensors: tf.Tensor) -> Tensors:
-            # A server does not hold requests to the signature, and one column would broadcast.
-            pairs = zip(tensors, widths.values(), strict=True)
-            return function(*(tf.ensure_shape(tensor, [None, width]) for tensor, width in pairs))
-
-        specs = [tf.TensorSpec([None, width], tf.float64, name) for name, width in widths.items()]
-        return tf.function(checked, input_signature=specs, autograph=False).get_concrete_function()
-
-    return module, {
-        "serving_default": signature(serving_default, x=D),
-        "predict_mean": signature(predict_mean, x=D),
-        "predict_gradient": signature(predict_gradient, x=D),
-        "predict_given_low": signature(predict_given_low, x=D, y_low=P),
+    moments = served(Query(top, "diagonal"), "mean", "variance")
+    interval = served(Query(top, "diagonal", True, probability), "lower", "upper")
+    signatures = {
+        "serving_default": signature(moments, columns),
+        "predict_mean": signature(served(Query(top, "none"), "mean"), columns),
+        "predict_interval": signature(interval, columns),
+        "predict_given_low": signature(moments, columns, y_low=P),
     }
+    if numeric:
+        shapes = {"mean": [P], "gradient": [P, len(numeric)]}
+        gradient = functools.partial(_in_chunks, with_gradient, shapes)
+        signatures["predict_gradient"] = signature(gradient, columns)
+    return module, signatures

@@ -1,0 +1,177 @@
+"""Which columns to take by their logarithm, and which outputs can share their hyperparameters."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.dataset import Dataset
+from .._data.logarithms import Logs, extremes
+from .._prior import roles
+from .._prior.forms import MOST_INPUTS_FOR_PARTS
+from .._prior.likeness import Likeness, features, owners
+from .._prior.priors import Sizes
+from .pilot import Estimate, Pilot
+from .wrong_rows import far_out
+
+MOST_GROUPS = 8
+_ROWS, _FEWEST_ROWS = 120, 4  # of a level; with fewer, it and those above have no say
+_DECADE = 10.0
+# Nats by which a logarithm must beat the plain value.
+_EVIDENCE_FOR_LOGS = 3.0
+
+
+class _Trial(NamedTuple):
+    """The pilots' estimates for some outputs, one per level."""
+
+    estimates: list[Estimate]
+    loss: float
+
+
+class _Sample:
+    """A few rows of each level, in the user's units; first those that the level above has too."""
+
+    def __init__(self, dataset: Dataset, sizes: Sequence[Sizes], rng: np.random.Generator) -> None:
+        self.dataset, self._sizes, self.rows = dataset, sizes, []
+        above = np.zeros(0, np.uint64)
+        for data, size in reversed(list(zip(dataset.levels, sizes, strict=True))):
+            index = rng.permutation(np.setdiff1d(data.informative, far_out(data, size.variance)))
+            index = index[np.argsort(~np.isin(data.keys[index], above), kind="stable")][:_ROWS]
+            above = data.keys[index]
+            self.rows.insert(0, data.table[index])
+        self.rows = list(itertools.takewhile(lambda rows: len(rows.X) >= _FEWEST_ROWS, self.rows))
+
+    def spanning(self, part: int) -> list[int]:
+        """Return the inputs (part 0) or outputs (1) that are positive, and span a decade."""
+        positive = extremes(self.dataset.tables, part)[0].min(axis=0) > 0
+        spans = [np.fmax.reduce(r[part]) >= _DECADE * np.fmin.reduce(r[part]) for r in self.rows]
+        return np.flatnonzero(positive & np.any(spans, axis=0)).tolist()
+
+    def pilots(self, logged: Sequence[int]) -> tuple[list[tuple[Pilot, np.ndarray]], float]:
+        """Return each level's pilot and features, and the loss of the design itself.
+
+        A design fills its box evenly, in the units that its maker thought in.
+        """
+        logs, categories = Logs.of(self.dataset.first_tables, logged, ()), self._sizes[0].categories
+        inputs = [logs.of_inputs(rows.X) for rows in self.rows]
+        stacked = np.vstack(inputs)
+        span = np.nan_to_num(np.fmax.reduce(stacked) - np.fmin.reduce(stacked))
+        span[list(categories)], span[span == 0] = 1.0, 1.0
+        jacobian = np.nansum(stacked[:, list(logged)])
+        design = jacobian + np.isfinite(stacked).sum(axis=0) @ np.log(span)
+
+        likeness, pilots = Likeness(categories) if categories else None, []
+        for X, sizes in zip(inputs, self._sizes, strict=False):
+            varies = sizes.spans[: len(span)] > 0
+            typical = np.where(varies, roles.typical_lengthscales(1.0 * varies) * span, np.inf)
+            F = np.asarray(features(likeness, np.nan_to_num(X)))
+            pilots.append((Pilot(F, owners(likeness, len(span)), typical), F))
+        return pilots, design
+
+    def outputs(self, columns: Sequence[int], logged: Sequence[int]) -> tuple[list, float]:
+        """Return those outputs of each level, standardised, and what that takes from their loss."""
+        logs = Logs.of(self.dataset.tables, (), logged)
+        levels, jacobian = [], 0.0
+        for rows in self.rows:
+            Y = logs.of_outputs(rows.Y)[:, columns]
+            sd = np.nan_to_num(np.nanstd(Y, axis=0))
+            sd[sd == 0] = 1.0
+            levels.append(np.nan_to_num((Y - np.nanmean(Y, axis=0)) / sd))
+            jacobian += np.nansum(Y[:, np.isin(columns, logged)]) + len(Y) * np.log(sd).sum()
+        return levels, jacobian
+
+
+def _climbed(
+    pilots: Sequence[tuple[Pilot, np.ndarray]],
+    levels: Sequence[np.ndarray],
+    near: _Trial | None = None,
+    refit: bool = True,
+) -> tuple[_Trial, np.ndarray]:
+    """Fit the outputs `levels` in turn, or take them at `near`; also return each column's loss."""
+    low, estimates, losses = [np.zeros_like(Y) for Y in levels], [], 0.0
+    for t, ((pilot, _), Y) in enumerate(zip(pilots, levels, strict=True)):
+        at = near and near.estimates[t]
+        at = pilot.fitted(Y, low[t], at) if refit or at is None else at
+        own, alpha = pilot.solved(at, Y - at.rho * low[t])
+        for s in range(t + 1, len(levels)):
+            low[s] = at.rho * low[s] + pilot.mean(at, alpha, pilots[s][1])
+        estimates, losses = [*estimates, at], losses + own
+    return _Trial(estimates, sum(at.loss for at in estimates)), np.asarray(losses)
+
+
+def logarithms(
+    dataset: Dataset,
+    sizes: Sequence[Sizes],
+    inputs: Sequence[int] | None,
+    outputs: Sequence[int] | None,
+    rng: np.random.Generator,
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return the inputs and outputs to take by their logarithm; those given as None are weighed."""
+    sample, columns = _Sample(dataset, sizes, rng), dataset.columns
+    open_inputs, open_outputs = (
+        sample.spanning(part) if given is None and sample.rows else []
+        for part, given in enumerate((inputs, outputs))
+    )
+    open_inputs = [d for d in open_inputs if d not in columns.categories]
+    open_inputs = open_inputs if len(open_inputs) <= MOST_INPUTS_FOR_PARTS else []
+    x, y = set(inputs or ()), set(outputs or ())
+    # Neighbouring outputs are weighed together where there are many.
+    batches = np.array_split(np.arange(columns.output_dim), min(columns.output_dim, MOST_GROUPS))
+    trials: list[_Trial | None] = [None] * len(batches)
+
+    def loss(x: set[int], y: set[int], among: Sequence[int]) -> tuple[float, list]:
+        (pilots, design), total, found = sample.pilots(sorted(x)), 0.0, list(trials)
+        for b in among:
+            levels, jacobian = sample.outputs(batches[b], sorted(y))
+            found[b] = trial = _climbed(pilots, levels, trials[b])[0]
+            total += (trial.loss + jacobian) / len(batches[b]) / len(among)
+        return total + design + _EVIDENCE_FOR_LOGS * (len(x) + len(y) / len(batches[0])), found
+
+    def better(choices: Sequence[tuple[set[int], set[int]]], among: Sequence[int]) -> tuple:
+        tried = [loss(*choice, among) for choice in choices]
+        best = int(np.argmin([value for value, _ in tried]))
+        trials[:] = tried[best][1]
+        return choices[best]
+
+    def weigh_outputs(y: set[int]) -> set[int]:
+        for b, batch in enumerate(batches):
+            if some := set(batch.tolist()) & set(open_outputs):
+                y = better([(x, y - some), (x, y | some)], [b])[1]
+        return y
+
+    # An input that is on the wrong scale would hide the right one for the others, and the outputs.
+    x = start = x | {d for d in open_inputs if sample.pilots([d])[1] < sample.pilots([])[1]}
+    y = weigh_outputs(y)
+    for d in open_inputs:
+        x = better([(x, y), (x ^ {d}, y)], range(len(batches)))[0]
+    return tuple(sorted(x)), tuple(sorted(y if x == start else weigh_outputs(y)))
+
+
+def groups(dataset: Dataset, sizes: Sequence[Sizes], rng: np.random.Generator) -> list[np.ndarray]:
+    """Return the outputs in groups that behave alike.
+
+    The pilots are fitted to all outputs together, and to a few alone. Each output takes the fit
+    that suits it best, among those that gain more than their parameters cost.
+    """
+    sample, P = _Sample(dataset, sizes, rng), dataset.columns.output_dim
+    if not sample.rows:
+        return [np.arange(P)]
+    pilots = sample.pilots(dataset.scaling.logs.chosen[0])[0]
+    levels = [dataset.scaling.rows(rows, t).Y for t, rows in enumerate(sample.rows)]
+    shared, losses = _climbed(pilots, levels)
+    seeds = np.argsort(losses)[np.unique(np.linspace(0, P - 1, MOST_GROUPS).round()).astype(int)]
+    trials = [shared, *(_climbed(pilots, [Y[:, [p]] for Y in levels], shared)[0] for p in seeds)]
+    table = np.array([_climbed(pilots, levels, trial, refit=False)[1] for trial in trials])
+    # Rho, variance and noise cost as in Schwarz's criterion.
+    costs = np.array([sum(at.surprise for at in trial.estimates) for trial in trials])
+    costs += 1.5 * sum(np.log(len(Y)) for Y in levels)
+
+    def total(chosen: Sequence[int]) -> float:
+        # Many outputs of one solver are far from independent, so they do not count in full.
+        return np.sqrt(2 / P) * table[list(chosen)].min(axis=0).sum() + costs[list(chosen)].sum()
+
+    sizes_of_sets = range(1, min(len(trials), MOST_GROUPS) + 1)
+    sets = (s for n in sizes_of_sets for s in itertools.combinations(range(len(trials)), n))
+    nearest = table[list(min(sets, key=total))].argmin(axis=0)
+    return sorted((np.flatnonzero(nearest == g) for g in np.unique(nearest)), key=min)
