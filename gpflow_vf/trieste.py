@@ -42,7 +42,7 @@ class TriesteModel(
             `update`.
         seed: for `model.fit`.
         joint: for `model.fit`.
-        search: for `model.fit`. Without it, a step of an optimisation is several times faster.
+        search: for `model.fit`. Without it, a step of an optimisation is faster.
     """
 
     def __init__(
@@ -123,7 +123,7 @@ class TriesteModel(
             return np.asarray(column, np.int32)
 
         levels = tf.numpy_function(checked, [tf.stop_gradient(points[..., -1])], tf.int32)
-        return points[..., :-1], tf.ensure_shape(levels, points.shape[:-1])
+        return self._surrogate.checked(points[..., :-1]), tf.ensure_shape(levels, points.shape[:-1])
 
 
 class TopLevelModel(
@@ -241,7 +241,7 @@ class TopLevelModel(
 
     def _inputs(self, query_points: Any) -> tf.Tensor:
         remedy = "the inputs alone. For points with a level, use TriesteModel"
-        return _points(query_points, self._surrogate.inputs, remedy)
+        return self._surrogate.checked(_points(query_points, self._surrogate.inputs, remedy))
 
     def _given(self, moments: MeanAndVariance, points: Any, rows: Dataset) -> MeanAndVariance:
         X, at = self._inputs(points), self._inputs(rows.query_points)

@@ -18,7 +18,7 @@ from .._prior.level import Level, settled
 from .._prior.priors import Sizes
 from . import metric, neighbours, search, wrong_rows
 from .base_points import fit_to_base_points
-from .candidates import Candidate, ranked, weighed
+from .candidates import Candidate, ranked, weighed, weights
 from .gaps import gap_polynomials
 from .likelihood import Likelihood, Sample
 from .space import Space, leaves_kernel, make_plain
@@ -33,6 +33,8 @@ _SUBSAMPLE_LIMITS = (1000, 2000)
 _CLOSE = 0.05
 # Nats by which independent noise must beat shared noise.
 _EVIDENCE_FOR_INDEPENDENT = 2.0
+# A refit drops the forms that are less probable than this.
+_UNLIKELY = 0.01
 
 
 def sample_sizes(rows: int) -> list[int]:
@@ -94,6 +96,13 @@ class Outcome(NamedTuple):
     neighbours: neighbours.Choice | None
 
 
+class Start(NamedTuple):
+    """What a refit takes from the last `Outcome` of a level."""
+
+    weighed: list[Candidate]
+    discounted: np.ndarray
+
+
 @dataclass
 class StagedFit:
     """One run of the fit. It assigns the parameters of `levels`.
@@ -104,6 +113,7 @@ class StagedFit:
         undecided: per level, whether the fit chooses between shared and independent noise.
         search: whether to weigh forms, or to fit the plain one.
         discount: whether to look for wrong rows.
+        starts: per level, if this is a refit, which tries no other forms and no other starts.
     """
 
     levels: Sequence[Level]
@@ -116,6 +126,7 @@ class StagedFit:
     discount: bool
     rng: np.random.Generator
     bar: tqdm
+    starts: Sequence[Start] = ()
 
     def fit_level(self, t: int) -> Outcome:
         """Fit level t and condition on it."""
@@ -133,12 +144,14 @@ class StagedFit:
         hold = [level.kernel, *level.common_lengthscales, level.noise_variance] * few
 
         far = wrong_rows.far_out(data, self.sizes[t].variance) if self.discount else order[:0]
-        if self.search and own_kernel and not few and metric.has_metric(level.kernel):
+        fresh = self.search and not self.starts
+        if fresh and own_kernel and not few and metric.has_metric(level.kernel):
             sample = self._sample(t, order[~np.isin(order, far)][: metric.ROWS])
             metric.learn(level.kernel, t and self.levels[t - 1].kernel, sample, self.sizes[t])
         space = space_of(self.levels, self.sizes, t, few, hold, self.search)
         weigh = self.search and space.proper
-        candidates, rows, wrong = self._stages(space, t, order, far, weigh)
+        again = self._again(space, t, order, weigh) if self.starts else None
+        candidates, rows, wrong = again or self._stages(space, t, order, far, weigh)
         if not np.isin(far, rows).any():  # the rest of a large table is like its sample
             wrong = np.union1d(wrong, far)
         wrong = data.with_copies(wrong)
@@ -174,6 +187,25 @@ class StagedFit:
         return Outcome(
             loss, z, candidates * weigh, best.converged, seconds, base, wrong, suspect, near
         )
+
+    def _again(
+        self, space: Space, t: int, order: np.ndarray, weigh: bool
+    ) -> tuple[list[Candidate], np.ndarray, np.ndarray] | None:
+        """Like `_stages`, by descent from the last optima; None if those do not serve."""
+        last, wrong = self.starts[t]
+        starts = [(space.plain, space.read())]
+        if last:
+            likely = np.flatnonzero(weights(last) >= min(_UNLIKELY, weights(last)[0]))
+            starts = [(last[i].form, last[i].optimum.z) for i in likely]
+        if bool(last) != weigh or len(starts[0][1]) != space.size:
+            return None
+        additive = any(form.kernel is KernelForm.ADDITIVE for form, _ in starts)
+        most = max(_SUBSAMPLE_LIMITS[0], len(order) / np.sqrt(1 + additive * len(space.sizes.spans)))
+        rows = np.sort(order[~np.isin(order, wrong)][: int(most)])
+        sample, marginal = self._sample(t, rows), weigh and len(rows) <= FEW_ROWS
+        pairs = ((Likelihood(space, form, sample, marginal), z) for form, z in starts)
+        found = ranked(Candidate.of(loss, search.polish(loss, z)) for loss, z in pairs)
+        return (found, rows, wrong) if np.isfinite(found[0].optimum.loss) else None
 
     def _stages(
         self, space: Space, t: int, order: np.ndarray, far: np.ndarray, weigh: bool

@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._data.dataset import Dataset
+from .._fitting.staged import Start
 from .._numerics.workers import Workers
 from .._posteriors.chain import Chain
 from .._posteriors.neighbours import Tuning
@@ -45,6 +46,7 @@ class State:
     parts_key: bytes = b""
     views: list[Part] = field(default_factory=list)
     views_key: list[Any] = field(default_factory=list)
+    starts: Sequence[Start] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         caches: Any = {"key": None, "chain": None, "predictor": None, "views": [], "views_key": []}

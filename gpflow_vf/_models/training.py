@@ -10,7 +10,7 @@ from .._fitting import joint as joint_fit
 from .._fitting import top_level
 from .._fitting.report import FitReport
 from .._fitting.space import MOST_LENGTHSCALES, leaves_kernel
-from .._fitting.staged import FEW_ROWS, Outcome, StagedFit, space_for_draws, too_few
+from .._fitting.staged import FEW_ROWS, Outcome, StagedFit, Start, space_for_draws, too_few
 from .._numerics.progress import progress_bar
 from .._posteriors.chain import Chain
 from .._posteriors.leave_one_out import has_closed_form
@@ -29,18 +29,24 @@ def fit(
     progress: bool | None,
     search: bool,
     discount: bool,
+    warm: bool = False,
 ) -> FitReport:
-    """Choose the logarithms and the groups of outputs, and train the model and each group."""
+    """Choose the logarithms and the groups of outputs, and train the model and each group.
+
+    A `warm` fit keeps those choices, and starts from the last fit.
+    """
     started, rng, before = time.perf_counter(), np.random.default_rng(seed), parts.fitted(model)
-    encoded.choose_logs(model, search, rng)
+    if not warm:
+        encoded.choose_logs(model, search, rng)
     splits = search and encoded.left_to_fit(model)
     if not splits and model.num_latent_gps > 1:
         warn_of_mixed_units(model._dataset.tables, model._dataset.scaling.logs)
-    groups, reports = parts.chosen(model, rng) if splits else [], []
+    groups, reports = [] if not splits else before if warm else parts.chosen(model, rng), []
     for columns, part in groups:
-        begun, outcomes = time.perf_counter(), train(part, seed, joint, progress, True, discount)
+        begun = time.perf_counter()
+        outcomes = train(part, seed, joint, progress, True, discount, warm)
         reports.append((columns, reporting.of_levels(part, outcomes, begun)))
-    outcomes = train(model, seed, joint, progress, search and not groups, discount)
+    outcomes = train(model, seed, joint, progress, search and not groups, discount, warm)
     if groups != before:
         model._revision.assign_add(1.0)
     parts.keep(model, groups)
@@ -57,6 +63,7 @@ def train(
     progress: bool | None,
     search: bool,
     discount: bool,
+    warm: bool,
 ) -> list[Outcome]:
     """Fit the levels in turn, then all together if asked, and then draw the top level's members."""
     dataset, options, levels = model._dataset, model._state.options, model.levels
@@ -76,8 +83,10 @@ def train(
             discount=discount,
             rng=rng,
             bar=bar,
+            starts=model._state.starts if warm else (),
         )
         outcomes = [run.fit_level(t) for t in range(len(levels))]
+        model._state.starts = [Start(outcome.weighed, outcome.discounted) for outcome in outcomes]
         state.discount(model, [outcome.discounted for outcome in outcomes])
         state.tune(
             model, [outcome.neighbours and outcome.neighbours.tuning for outcome in outcomes]

@@ -15,6 +15,7 @@ import tensorflow as tf
 from .._models.per_output import Model
 from .._numerics.tracing import op_by_op
 from .._numerics.tree import Node, flatten, leaf_specs, unflatten
+from .._posteriors.ensemble import Ensemble
 from .._posteriors.predictors import Predictor
 
 _MOST_GRAPHS = 64
@@ -78,6 +79,12 @@ def _compiled(
     return lambda *arrays: run(*arrays, *constants)
 
 
+def _has_members(node: Node) -> bool:
+    return (node.kind == "dataclass" and node.value[0] is Ensemble) or any(
+        map(_has_members, node.children)
+    )
+
+
 class Snapshot:
     """A model as it is at the first prediction: an `update` before a fit then costs nothing."""
 
@@ -87,9 +94,11 @@ class Snapshot:
 
     @functools.cached_property
     def _predictor(self) -> tuple[list[np.ndarray], Node]:
-        # The general form outlasts most fits, so that its graphs are rarely traced again.
         with op_by_op(), tf.init_scope():  # off any tape
-            leaves, structure = flatten(self.model._predictor(True))
+            leaves, structure = flatten(self.model._predictor())
+            # The members' forms change with most fits, and their graphs take long to trace.
+            if _has_members(structure):
+                leaves, structure = flatten(self.model._predictor(general=True))
         return [np.asarray(leaf) for leaf in leaves], structure
 
     def fill(

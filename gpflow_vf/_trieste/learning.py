@@ -1,5 +1,6 @@
 """How a model follows Trieste's dataset: which rows are new, and how much of a fit they need."""
 
+import time
 from collections import Counter
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from .._data import checks
 from .._fitting.report import FitReport
-from .._models.per_output import Model
+from .._models import state, training
+from .._models.per_output import Model, PerOutput
 from .graphs import Snapshot
 from .surrogate import Surrogate
 
@@ -37,10 +39,14 @@ class Learner:
     def update(self, X: Any, observations: Any, levels: np.ndarray, covered: range) -> None:
         """Add what is new among the rows, which must include all at the levels `covered`."""
         X = checks.table(X, "query_points")
-        Y = checks.table(observations, "observations", self.model.num_latent_gps)
+        Y = checks.table(observations, "observations", self.model.num_latent_gps, gaps=True)
         rows, additions = np.hstack([X, Y]), {}
         for t in covered:
-            additions[t], missing = _compared(rows[levels == t], np.hstack(self.rows(t)))
+            # The model holds NaN for an input that the level lacks.
+            kept = np.r_[self.model._columns.present(t), np.ones(Y.shape[1], bool)]
+            given, held = rows[levels == t], np.hstack(self.rows(t))
+            additions[t] = given[_beyond(given[:, kept], held[:, kept])]
+            missing = held[_beyond(held[:, kept], given[:, kept])]
             # A blackbox adds rows of its own to level 0.
             if len(missing) and (t or self.model._blackbox is None):
                 inputs, outputs = np.hsplit(missing[0], [X.shape[1]])
@@ -60,10 +66,28 @@ class Learner:
     def fit(self) -> FitReport:
         """Fit from the last fit, or afresh if the rows have grown much since that was done."""
         counts = np.array([len(self.rows(t)[0]) for t in range(self.model.num_levels)])
-        report = self.model.fit(self._seed, joint=self._joint, progress=False, search=self._search)
-        self._searched = counts
+        if np.all(counts < _GROWTH * self._searched):
+            report = self._refit()
+        else:
+            report = self.model.fit(
+                self._seed, joint=self._joint, progress=False, search=self._search
+            )
+            self._searched = counts
         self.surrogate.snapshot = Snapshot(self.model)
         return report
+
+    def _refit(self) -> FitReport:
+        model, search, started = self.model, self._search, time.perf_counter()
+        each = model.models if isinstance(model, PerOutput) else [model]
+        with state.all_or_nothing(each):
+            reports = tuple(
+                training.fit(one, self._seed, self._joint, False, search, search, warm=True)
+                for one in each
+            )
+        if not isinstance(model, PerOutput):
+            return reports[0]
+        likelihood = sum(report.log_marginal_likelihood for report in reports)
+        return FitReport((), likelihood, time.perf_counter() - started, reports)
 
     def best(self, output: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the top level's row with the least value in a column."""
@@ -74,17 +98,13 @@ class Learner:
         return X[i], Y[i]
 
 
-def _compared(rows: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return those of `rows` that are not `held`, and the reverse. Repeats count."""
-
-    def beyond(A: np.ndarray, B: np.ndarray) -> np.ndarray:
-        # NaN, the mark of a failed run, would not equal itself.
-        a, b = (map(tuple, np.where(np.isnan(C), np.inf, C).tolist()) for C in (A, B))
-        unmatched, extra = Counter(b), []
-        for i, row in enumerate(a):
-            unmatched[row] -= 1
-            if unmatched[row] < 0:
-                extra.append(i)
-        return A[extra]
-
-    return beyond(rows, held), beyond(held, rows)
+def _beyond(A: np.ndarray, B: np.ndarray) -> list[int]:
+    """Return the numbers of the rows of A that B lacks. Repeats count."""
+    # NaN, the mark of a failed run, would not equal itself.
+    a, b = (map(tuple, np.where(np.isnan(C), np.inf, C).tolist()) for C in (A, B))
+    unmatched, extra = Counter(b), []
+    for i, row in enumerate(a):
+        unmatched[row] -= 1
+        if unmatched[row] < 0:
+            extra.append(i)
+    return extra

@@ -25,10 +25,12 @@ def low_values(model: Any, X: tf.Tensor) -> tf.Tensor:
     @op_by_op()
     def pull_back(upstream: np.ndarray, X: np.ndarray) -> np.ndarray:
         held = model.data[0].numpy()[:, :-1]
-        lower, upper = held.min(axis=0), held.max(axis=0)
+        lower, upper = np.nanmin(held, axis=0), np.nanmax(held, axis=0)
         # Steps go inwards, since a solver may refuse what lies outside its box.
         steps = _STEP * (upper - lower) * np.where(X < (lower + upper) / 2, 1, -1)
-        moved, slope = np.flatnonzero(upper > lower), np.zeros(X.shape)
+        varies = (upper > lower) & model._columns.present(0)
+        moved = [d for d in np.flatnonzero(varies) if d not in model.categories]
+        slope = np.zeros(X.shape)
         shifted = X + np.eye(X.shape[1])[moved, None] * steps
         Y = model._blackbox.evaluate(np.vstack([X, *shifted]))
         Y = Y.reshape(len(moved) + 1, *upstream.shape)

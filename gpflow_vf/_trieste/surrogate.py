@@ -85,6 +85,11 @@ class Surrogate:
         self.inputs, self.outputs = model._columns.input_dim, model.num_latent_gps
         self.top, self.blackbox = model.num_levels - 1, model._blackbox
 
+    def checked(self, X: tf.Tensor) -> tf.Tensor:
+        """Return X [..., D] if the model would take it: its categories, for one, must be known."""
+        self.snapshot.model._columns.tensor(tf.reshape(X, [-1, self.inputs]), "query_points")
+        return X
+
     def moments(self, X: tf.Tensor, levels: Any, noisy: bool = False) -> MeanAndVariance:
         """Return the mean and variance [..., P] at X [..., D]."""
         return self._moments(self._given_low(X), levels, noisy)

@@ -23,13 +23,13 @@ _NEGLIGIBLE = 1e-9
 
 
 def _anchors(snapshot: Snapshot) -> tf.Tensor:
-    """Spread points [M, D] as each input's values are spread; whole numbers may be categories."""
+    """Spread points [M, D] as each input's values are spread."""
     held = snapshot.model.data[0].numpy()[:, :-1]
     seed = int(tf.random.uniform([], 0, tf.int32.max, tf.int32))
     shares, columns = qmc.LatinHypercube(held.shape[1], seed=seed).random(_ANCHORS), []
-    for values, share in zip(map(np.unique, held.T), shares.T, strict=True):
-        whole = np.array_equal(values, values.round())
-        columns.append(np.quantile(values, share, method="inverted_cdf" if whole else "linear"))
+    for d, values in enumerate(map(np.unique, held.T)):
+        method: Any = "inverted_cdf" if d in snapshot.model.categories else "linear"
+        columns.append(np.nanquantile(values, shares[:, d], method=method))
     return tf.constant(np.transpose(columns))
 
 
