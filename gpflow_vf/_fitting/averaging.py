@@ -30,7 +30,7 @@ class Draw(NamedTuple):
         loss, z = search.released(self.loss, self.z)
         solved = loss.solved(z)
         constant = self.constant if loss is self.loss else solved.constant
-        level = loss.space.snapshot(loss.form, z, constant)
+        level = loss.space.snapshot(loss.form, loss.in_effect(z), constant)
         level.noise_variance += np.nan_to_num(solved.value.floor)
         return np.asarray(vector(level))
 

@@ -1,5 +1,6 @@
 """Which columns to take by their logarithm, and which outputs can share their hyperparameters."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -41,6 +42,13 @@ class _Sample:
             above = data.keys[index]
             self.rows.insert(0, data.table[index])
         self.rows = list(itertools.takewhile(lambda rows: len(rows.X) >= _FEWEST_ROWS, self.rows))
+
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        """How much each output [P] counts: those that say much the same share one vote."""
+        Y = self.outputs(range(self.dataset.columns.output_dim), ())[0][0]
+        squared_correlations = np.sum(Y * (Y @ Y.T @ Y), axis=0) / len(Y) ** 2
+        return 1 / np.maximum(squared_correlations, 1.0)
 
     def spanning(self, part: int) -> list[int]:
         """Return the inputs (part 0) or outputs (1) that are positive, and span a decade."""
@@ -116,6 +124,8 @@ def logarithms(
     open_inputs = [d for d in open_inputs if d not in columns.categories]
     open_inputs = open_inputs if len(open_inputs) <= MOST_INPUTS_FOR_PARTS else []
     x, y = set(inputs or ()), set(outputs or ())
+    if not (open_inputs or open_outputs):
+        return tuple(sorted(x)), tuple(sorted(y))
     # Neighbouring outputs are weighed together where there are many.
     batches = np.array_split(np.arange(columns.output_dim), min(columns.output_dim, MOST_GROUPS))
     trials: list[_Trial | None] = [None] * len(batches)
@@ -125,8 +135,8 @@ def logarithms(
         for b in among:
             levels, jacobian = sample.outputs(batches[b], sorted(y))
             found[b] = trial = _climbed(pilots, levels, trials[b])[0]
-            total += (trial.loss + jacobian) / len(batches[b]) / len(among)
-        return total + design + _EVIDENCE_FOR_LOGS * (len(x) + len(y) / len(batches[0])), found
+            total += (trial.loss + jacobian) * sample.weights[batches[b]].mean()
+        return total + design + _EVIDENCE_FOR_LOGS * (len(x) + sample.weights[list(y)].sum()), found
 
     def better(choices: Sequence[tuple[set[int], set[int]]], among: Sequence[int]) -> tuple:
         tried = [loss(*choice, among) for choice in choices]
@@ -168,8 +178,7 @@ def groups(dataset: Dataset, sizes: Sequence[Sizes], rng: np.random.Generator) -
     costs += 1.5 * sum(np.log(len(Y)) for Y in levels)
 
     def total(chosen: Sequence[int]) -> float:
-        # Many outputs of one solver are far from independent, so they do not count in full.
-        return np.sqrt(2 / P) * table[list(chosen)].min(axis=0).sum() + costs[list(chosen)].sum()
+        return sample.weights @ table[list(chosen)].min(axis=0) + costs[list(chosen)].sum()
 
     sizes_of_sets = range(1, min(len(trials), MOST_GROUPS) + 1)
     sets = (s for n in sizes_of_sets for s in itertools.combinations(range(len(trials)), n))

@@ -24,6 +24,8 @@ from .space import Form, Space
 
 # With more output columns than this, the curvature is estimated from as many random sums of them.
 _COLUMNS_FOR_CURVATURE = 3
+# Predictions linearise a link, which holds over this many standard deviations of its input.
+_BLUR = 2.0
 
 
 @dataclass(frozen=True)
@@ -170,8 +172,13 @@ class Likelihood:
             parts = [terms.of_kernel(level.kernel, at, inputs, form.kernel)]
         except NoClosedForm:
             parts = [autodiff.kernel_term(at, space.of_kernel(form), inputs, form.kernel)]
+        self._blur, self._lower = 0.0, space.lower_lengthscale(form)
+        if len(self._lower) and sample.Sigma is not None:
+            self._blur = (
+                _BLUR * np.abs(sample.Sigma.diagonal()).mean() ** 0.5 / float(level._link.spread)
+            )
         if form.link and level._link is not None:
-            parts.append(terms.of_link(level._link, form.link, at, X, sample.mu))
+            parts.append(self._blurred(terms.of_link(level._link, form.link, at, X, sample.mu)))
         self._term = terms.total(parts)
         self._round_off = linalg.noise_floor(len(X))
         # Below this, the outputs are their own round-off.
@@ -180,6 +187,29 @@ class Likelihood:
         self._least += self.coarse_noise
         self._work = np.empty((len(X), len(X)))  # fresh memory is slow to touch
         self._last: tuple[bytes, Solved] | None = None
+
+    def in_effect(self, z: np.ndarray) -> np.ndarray:
+        """Return the z of the level that this loss describes at z.
+
+        A nonlinear link cannot resolve the level below more finely than that is known.
+        """
+        z = z.copy()
+        z[self._lower] = np.log(np.hypot(np.exp(z[self._lower]), self._blur))
+        return z
+
+    def _blurred(self, link: terms.Term) -> terms.Term:
+        def term(z: np.ndarray) -> tuple[np.ndarray, terms.Derivative]:
+            blurred = self.in_effect(z)
+            K, blurred_rows = link(blurred)
+
+            def rows(M: np.ndarray, out: np.ndarray) -> None:
+                own = np.zeros_like(out)
+                blurred_rows(M, own)
+                out += own * np.exp(2 * (z - blurred))
+
+            return K, rows
+
+        return term if self._blur else link
 
     def _distribution(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, Any]:
         """Return the covariance, the residuals before the constant, the noise floor, and `rows`."""

@@ -11,8 +11,11 @@ from .likelihood import Sample
 from .pilot import Estimate, Pilot
 from .space import MOST_LENGTHSCALES
 
-ROWS = 400
-_ROUNDS, _REFERENCE_ROWS = 2, 12
+ROWS = 500
+# The level's fit takes the positions as certain. With fewer rows than this for each category, they
+# would follow chance, and its intervals would be far too narrow.
+_ROWS_PER_CATEGORY = 5
+_ROUNDS, _REFERENCE_ROWS = 3, 12
 _KEPT_APART = 0.05  # the share of a category's position that stays its own
 
 
@@ -71,7 +74,8 @@ def learn(kernel: DefaultKernel, below: object, sample: Sample, sizes: Sizes) ->
     pilot, at, scales, positions = min((fitted(*s) for s in starts), key=lambda f: f[1].loss)
     if likeness is not None:
         likeness.positions.assign(positions)
-        for _ in range(_ROUNDS):
+        enough = len(X) >= min(_ROWS_PER_CATEGORY * len(likeness.numbers), ROWS)
+        for _ in range(_ROUNDS * enough):
             positions = _positions(likeness, pilot, at, X, Y - at.rho * low)
             pilot, at, *_ = fitted(scales, positions, at)
     if tied:

@@ -205,6 +205,11 @@ class Space:
         part = [] if form.kernel is None else self._parts.get(form.kernel.name, [])
         return self.at.of(*roles.parameters(self.level.kernel), *part)
 
+    def lower_lengthscale(self, form: Form) -> np.ndarray:
+        """Return the position of the link's lengthscale in the level below, if that is free."""
+        link = self.level._link if form.link is LinkForm.NONLINEAR else None
+        return self.at.of(*([] if link is None else [link.lengthscales]))[-1:]
+
     def scale(self, form: Form) -> np.ndarray:
         """Return the positions of the log variances that together scale a form's kernel."""
         return np.r_[self.variances, self.part_variances[self.active(form)[self.part_variances]]]

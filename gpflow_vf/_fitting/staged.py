@@ -150,13 +150,20 @@ class StagedFit:
             best = search.polish(loss, best.z, 2e-3)
         suspect = wrong_rows.suspect(loss, best.z)
         loss, z = search.released(loss, best.z)
-        space.write(loss.form, z, loss.solved(z).constant, loss.value(z).floor)
+        space.write(loss.form, loss.in_effect(z), loss.solved(z).constant, loss.value(z).floor)
 
         base = None
         if approximation is not None:
             self._show(f"level {t}, base points")
             base = fit_to_base_points(
-                space, loss.form, best.z, self.chain, self.plan, approximation, t, self.rng
+                space,
+                loss.form,
+                loss.in_effect(best.z),
+                self.chain,
+                self.plan,
+                approximation,
+                t,
+                self.rng,
             )
         if weigh and own_kernel:
             level.kernel.gaps.assign(gap_polynomials(level.kernel, data[rows].X, space.sizes))
