@@ -28,7 +28,6 @@ from trieste.space import Box, DiscreteSearchSpace, TaggedProductSearchSpace
 
 import gpflow_vf as vf
 from gpflow_vf.problems import PROBLEMS, Problem
-from gpflow_vf.trieste import TriesteModel
 
 from .paper import runs
 
@@ -74,6 +73,8 @@ def set_up(problem: Problem, kind: str, seed: int) -> tuple[AskTellOptimizer, Bo
     data = problem.sample(sizes, seed)
     dataset = Dataset(*map(tf.constant, vf.stack_levels(data)))
     if kind == OURS:
+        from gpflow_vf.trieste import TriesteModel  # so that --help works without Trieste
+
         model = TriesteModel(vf.CoKrigingGPR(data))
     else:
         parts = theirs.build_multifidelity_autoregressive_models(dataset, T, box)

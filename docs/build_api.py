@@ -43,7 +43,7 @@ SECTIONS = {
         ("_data/layout.py", "split_levels"),
     ],
     "gpflow_vf.plotting": [("plotting.py", "plot_slice"), ("plotting.py", "plot_leave_one_out")],
-    "gpflow_vf.trieste": [("trieste.py", "TriesteModel")],
+    "gpflow_vf.trieste": [("trieste.py", "TriesteModel"), ("trieste.py", "TopLevelModel")],
     "gpflow_vf.problems": [("problems/__init__.py", "Problem")],
 }
 SHARED_PROPERTIES = {"data", "trainable_variables"}

@@ -207,7 +207,9 @@ class StagedFit:
         if bool(last) != weigh or len(starts[0][1]) != space.size:
             return None
         additive = any(form.kernel is KernelForm.ADDITIVE for form, _ in starts)
-        most = max(_SUBSAMPLE_LIMITS[0], len(order) / np.sqrt(1 + additive * len(space.sizes.spans)))
+        most = max(
+            _SUBSAMPLE_LIMITS[0], len(order) / np.sqrt(1 + additive * len(space.sizes.spans))
+        )
         rows = np.sort(order[~np.isin(order, wrong)][: int(most)])
         sample, marginal = self._sample(t, rows), weigh and len(rows) <= FEW_ROWS
         pairs = ((Likelihood(space, form, sample, marginal), z) for form, z in starts)

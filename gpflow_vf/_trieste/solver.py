@@ -27,7 +27,7 @@ def low_values(model: Any, X: tf.Tensor) -> tf.Tensor:
         held = model.data[0].numpy()[:, :-1]
         lower, upper = np.nanmin(held, axis=0), np.nanmax(held, axis=0)
         # Steps go inwards, since a solver may refuse what lies outside its box.
-        steps = _STEP * (upper - lower) * np.where(X < (lower + upper) / 2, 1, -1)
+        steps = _STEP * (upper - lower) * np.where(X - lower < upper - X, 1, -1)
         varies = (upper > lower) & model._columns.present(0)
         moved = [d for d in np.flatnonzero(varies) if d not in model.categories]
         slope = np.zeros(X.shape)

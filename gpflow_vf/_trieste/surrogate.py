@@ -110,7 +110,7 @@ class Surrogate:
         return tf.where(at_top[..., None], variance, C)
 
     def joint(self, X: tf.Tensor) -> MeanAndVariance:
-        """Return the top level's mean [..., B, P] and covariance [..., P, B, B] at X [..., B, D]."""
+        """Return the top mean [..., B, P] and covariance [..., P, B, B] at X [..., B, D]."""
         Z, B = self._given_low(X), _length(X, -2)
         result = _shaped(self._joint(Z), X, -2, self.outputs, B, B + 1)
         return tf.linalg.matrix_transpose(result[..., -1]), repaired(result[..., :-1])
@@ -197,6 +197,8 @@ class Surrogate:
 
         def pull_back(upstream: Any, Z: Any, size: Any, _: Any, levels: Any, *extras: Any) -> Any:
             arrays = (Z, upstream, *extras)
-            return self.snapshot.fill(np.zeros(Z.shape), task, size, levels, *arrays, backwards=True)
+            return self.snapshot.fill(
+                np.zeros(Z.shape), task, size, levels, *arrays, backwards=True
+            )
 
         return on_host(value, pull_back, Z, size, tf.stack(tail), levels, *extras)
