@@ -89,9 +89,45 @@ def neighbours():
     return vf.NystromCoKriging(sample(sizes=(150, 12)), 10, num_neighbours=6)
 
 
+def words():
+    """Words, codes, an input that level 0 lacks, and logarithms that were asked for."""
+    data = []
+    for X, y in sample():
+        rows = np.arange(len(X))
+        frame = pd.DataFrame({"a": X[:, 0], "size": 10 ** (2 * X[:, 1]), "mesh": 10 * (rows % 2)})
+        frame.insert(1, "metal", np.array(["iron", "", "zinc"])[rows % 3])
+        data.append((frame, np.exp(y / 4 + rows % 3 / 10)))
+    data[0] = data[0][0].drop(columns="mesh"), data[0][1]
+    model = vf.CoKrigingGPR(data, categorical="mesh", log_inputs="size", log_outputs=0)
+    model.kernel.likeness.positions.assign_add(0.05 * np.tri(5))
+    return model
+
+
+def groups():
+    """A default fit of outputs that are unlike, and that failed in different runs."""
+    (X, Y), (X_high, Y_high) = sample((two_low, two_high), (30, 10))
+    noise = np.random.default_rng(0).normal(1, 0.01, (40, 2))
+    Y[3, 0] = Y_high[2, 1] = np.nan
+    with pytest.warns(UserWarning, match="failed runs"):
+        model = vf.CoKrigingGPR([(X, Y * noise[:30]), (X_high, Y_high * noise[30:])])
+    assert len(model.fit().groups) == 2
+    return model
+
+
 BUILDERS = {
     f.__name__: f
-    for f in (exact, nonlinear, nystrom, joint, blackbox, per_output, searched, neighbours)
+    for f in (
+        exact,
+        nonlinear,
+        nystrom,
+        joint,
+        blackbox,
+        per_output,
+        searched,
+        neighbours,
+        words,
+        groups,
+    )
 }
 SOLVERS = {"blackbox": low, "per_output": two_low}
 
@@ -103,16 +139,18 @@ def build(name):
     Tests share the result, so they must not change it.
     """
     model, rng = BUILDERS[name](), np.random.default_rng(0)
-    for variable in () if name == "searched" else model.trainable_variables:
+    for variable in () if name in ("searched", "groups") else model.trainable_variables:
         variable.assign_add(rng.uniform(-0.2, 0.2, variable.shape))
     return model
 
 
 def readings(model):
     """What a reloaded model must reproduce."""
+    X = model.level_data[-1][0][:5] if model.categories else X_TEST[:5].copy()
+    X[:, 0] = X_TEST[:5, 0]
     return {
-        "top": np.array(model.predict_y(X_TEST[:5])).tolist(),
-        "low": np.array(model.predict_f(X_TEST[:5], fidelity=0)).tolist(),
+        "top": np.array(model.predict_y(X)).tolist(),
+        "low": np.array(model.predict_f(X, fidelity=0)).tolist(),
         "log_marginal_likelihood": float(model.log_marginal_likelihood()),
         "log_prior_density": float(model.log_prior_density()),
         "trainable_parameters": len(model.trainable_parameters),

@@ -28,7 +28,7 @@ _CHANGED = (
 )
 
 
-class _SomeColumns(gpflow.functions.MeanFunction):
+class SomeColumns(gpflow.functions.MeanFunction):
     """Some of the outputs of a mean function."""
 
     def __init__(self, function: Any, outputs: int, columns: Sequence[int]) -> None:
@@ -69,7 +69,7 @@ def _view(model: "CoKriging", columns: tuple[int, ...]) -> Part:
     whole, levels = encoded.dataset_of(model), []
     dataset = whole.only(columns, whole.scaling.only(columns))
     for t, own in enumerate(model.levels):
-        mean = _SomeColumns(own.mean_function, whole.columns.output_dim, columns)
+        mean = SomeColumns(own.mean_function, whole.columns.output_dim, columns)
         level = Level(own.kernel, mean, own.noise_variance, own.rho, own._unit, False, None, ())
         if model._state.options.may_share(dataset, t):
             level.shared = own.shared

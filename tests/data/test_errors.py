@@ -32,8 +32,8 @@ def frame(X, names="ab"):
 BAD_TOP_LEVELS = {
     "X of level 1 has NaN at row 3, column 1": (with_cell(XH, (3, 1), np.nan), YH),
     "Y of level 1 has an infinite value at row 5, column 0": (XH, with_cell(YH, 5, -np.inf)),
-    "Y of level 1 has NaN at row 2": (XH, np.ma.masked_array(YH, np.arange(12) == 2)),
-    "Y of level 1 has NaN at row 7": (XH, with_cell(YH, 7, None, object).tolist()),
+    "X of level 1 has NaN at row 2": (np.ma.masked_array(XH, XH[2, 0] == XH), YH),
+    "X of level 1 has NaN at row 7": (with_cell(XH, (7, 0), None, object).tolist(), YH),
     "NaN at row 4, column 1 ('b')": (frame(with_cell(XH, (4, 1), np.nan)), YH),
     "row 4, column 1 ('b'), counting from 0, holds '1,5'": (
         frame(with_cell(XH, (4, 1), "1,5", object)),

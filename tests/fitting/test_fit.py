@@ -123,11 +123,11 @@ def test_outputs_whose_units_change_unequally_are_reported():
     with pytest.warns(
         UserWarning, match="output 1 changes by a factor of .* use per_output"
     ) as log:
-        vf.CoKrigingGPR([(X0, Y0 * [1, 0.01]), (X1, Y1 * [1, 1])])
+        vf.CoKrigingGPR([(X0, Y0 * [1, 0.01]), (X1, Y1 * [1, 1])]).fit(search=False)
     assert log[0].filename == __file__
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        vf.CoKrigingGPR([(X0, Y0 * [1, 0.01]), (X1, Y1 * [1e3, 10])])
+        vf.CoKrigingGPR([(X0, Y0 * [1, 0.01]), (X1, Y1 * [1e3, 10])]).fit(search=False)
 
 
 def test_base_points_leave_the_long_lengthscales_of_a_subsample():

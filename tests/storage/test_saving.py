@@ -210,7 +210,7 @@ def test_the_file_is_plain_json_and_arrays(path):
         manifest = json.loads(archive["model.json"], parse_constant=pytest.fail)
         X = archive[manifest["levels"][2]["rows"][0]["X"]]
         assert all(archive[name].dtype.kind in "fiub" for name in manifest["arrays"])
-    assert (manifest["format"], manifest["version"]) == ("gpflow_vf", 2)
+    assert (manifest["format"], manifest["version"]) == ("gpflow_vf", 3)
     assert_array_equal(X, original("exact").level_data[2][0])
 
 
@@ -247,7 +247,7 @@ def test_damage_is_reported_or_harmless(path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 2', '"version": 3', "format version 3, newer .* Upgrade gpflow_vf"),
+        ('"version": 3', '"version": 4', "format version 4, newer .* Upgrade gpflow_vf"),
         ('"format": "gpflow_vf"', '"format": "other"', "not a gpflow_vf model"),
         ("functions.Constant", "functions.Later", "gpflow.functions.Later, which is not"),
         ("gpflow.functions.Constant", "pathlib.Path", "pathlib.Path, which is not"),

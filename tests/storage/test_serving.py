@@ -21,7 +21,8 @@ from .. import showcase
 from ..toy import X_TEST, assert_same, build, low, moments, sample, two_low
 
 HERE = Path(__file__).parent / "serving"
-NAMES = (*showcase.BUILDERS, "averaged")
+NAMES = (*(name for name in showcase.BUILDERS if name not in ("words", "groups")), "averaged")
+SIGNATURES = ("mean", "interval", "gradient", "given_low")
 each_export = pytest.mark.parametrize("name", NAMES)
 # Training inputs take another branch of the covariance than new ones do.
 X = np.vstack([X_TEST[:6], sample()[0][0][:2], sample()[1][0][:2]])
@@ -88,6 +89,9 @@ def test_a_process_without_gpflow_predicts_the_same(name, served):
     assert_same(stacked(outputs["predict_given_low"]), given)
     for signature in ("predict_mean", "predict_gradient"):
         assert_allclose(outputs[signature]["mean"], expected[0], rtol=1e-7, atol=1e-7)
+    if name not in showcase.SOLVERS:
+        ends = [outputs["predict_interval"][key] for key in ("lower", "upper")]
+        assert_allclose(ends, source(name).predict_interval(X), rtol=1e-5, atol=1e-5)
 
 
 @each_export
@@ -108,7 +112,7 @@ def test_it_has_nothing_that_serving_cannot_run(name, folders):
     nodes = [*graph.graph_def.node, *(node for f in functions for node in f.node_def)]
     assert not [node.op for node in nodes if "PyFunc" in node.op or "Xla" in node.op]
     assert not [f for f in functions if "_XlaMustCompile" in f.attr and f.attr["_XlaMustCompile"].b]
-    for key in ("serving_default", "predict_mean", "predict_gradient", "predict_given_low"):
+    for key in ("serving_default", *(f"predict_{k}" for k in SIGNATURES)):
         signature = graph.signature_def[key]
         assert signature.method_name == "tensorflow/serving/predict"
         for tensor in (*signature.inputs.values(), *signature.outputs.values()):
@@ -170,6 +174,48 @@ def test_column_names_travel_with_the_export(folders):
 
     assert names("exact") == {"x": ["angle", "Δp"], "mean": None}
     assert names("nystrom") == {"x": None, "mean": ["lift", "drag"]}
+
+
+def test_an_export_takes_the_words(tmp_path):
+    model = showcase.build("words")
+    folder = vf.export_saved_model(model, tmp_path, probability=0.5)
+    assert json.loads((folder / "assets.extra" / "columns.json").read_text()) == {
+        "x": ["a", "size", "mesh"],
+        "words": ["metal"],
+        "mean": None,
+        "categories": {"metal": ["", "iron", "zinc"], "mesh": ["0", "10"]},
+    }
+    loaded, rows = tf.saved_model.load(str(folder)), model.level_data[0][0][:6]
+    rows[:, 3] = 10.0
+    x = rows[:, [0, 2, 3]].astype(float) * (1 + 4e-16)  # as a JSON parser may read them
+    request = {"x": tf.constant(x), "words": tf.constant(rows[:, 1:2].tolist())}
+    assert_same(stacked(loaded.signatures["serving_default"](**request)), moments(model, rows))
+    ends = loaded.signatures["predict_interval"](**request)
+    assert_allclose([ends["lower"], ends["upper"]], model.predict_interval(rows, 0.5), rtol=1e-7)
+    step = np.array([0, 1e-3, 0])
+    slope = loaded.signatures["predict_gradient"](**request | {"x": tf.constant(x + step)})
+    ends = [
+        loaded.signatures["predict_mean"](**request | {"x": tf.constant(x + k * step)})
+        for k in (1.01, 0.99)
+    ]
+    assert_allclose(
+        slope["gradient"][..., 1], (ends[0]["mean"] - ends[1]["mean"]) / 2e-5, rtol=1e-3
+    )
+    with pytest.raises(tf.errors.InvalidArgumentError, match=r"'iron', 'zinc'; got.*gold"):
+        loaded.signatures["predict_mean"](**request | {"words": tf.constant([["gold"]] * 6)})
+
+
+def test_groups_of_outputs_are_served_in_their_own_order(tmp_path):
+    data = [(X, np.c_[Y, Y[:, 0] ** 2]) for X, Y in sample((two_low, two_low))]
+    data[1][1][0, 1] = np.nan
+    with pytest.warns(UserWarning, match="failed runs"):
+        model = vf.CoKrigingGPR(data)
+    loaded = tf.saved_model.load(str(vf.export_saved_model(model, tmp_path)))
+    x = tf.constant(X_TEST[:4])
+    assert_same(stacked(loaded.signatures["serving_default"](x=x)), moments(model, x))
+    ends = [model.predict_mean(x + h) for h in ([1e-5, 0], [-1e-5, 0])]
+    slope = loaded.signatures["predict_gradient"](x=x)["gradient"][..., 0]
+    assert_allclose(slope, (ends[0] - ends[1]) / 2e-5, rtol=1e-4, atol=1e-3)
 
 
 def test_versions_count_up_and_a_nystrom_export_does_not_grow(tmp_path):
