@@ -16,7 +16,7 @@ from .peers import Peer
 from .scores import print_row
 
 SPLITS = (0, 1, 2)
-PEER_TIME_LIMIT = 120.0
+PEER_TIME_LIMIT = 60.0
 
 
 class Case(NamedTuple):

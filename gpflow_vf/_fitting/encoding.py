@@ -21,6 +21,7 @@ _ROWS, _FEWEST_ROWS = 120, 4  # of a level; with fewer, it and those above have 
 _DECADE = 10.0
 # Nats by which a logarithm must beat the plain value.
 _EVIDENCE_FOR_LOGS = 3.0
+_TRUST_IN_DESIGN = 0.5  # few designs are quite even
 
 
 class _Trial(NamedTuple):
@@ -75,7 +76,7 @@ class _Sample:
             typical = np.where(varies, roles.typical_lengthscales(1.0 * varies) * span, np.inf)
             F = np.asarray(features(likeness, np.nan_to_num(X)))
             pilots.append((Pilot(F, owners(likeness, len(span)), typical), F))
-        return pilots, design
+        return pilots, _TRUST_IN_DESIGN * design
 
     def outputs(self, columns: Sequence[int], logged: Sequence[int]) -> tuple[list, float]:
         """Return those outputs of each level, standardised, and what that takes from their loss."""
