@@ -21,7 +21,8 @@ _NUMERAL = re.compile(r"[-+]?[\d.,]*\d\.?([eEdD][-+]?\d+)?( \S+)?")
 def label(cell: Any) -> str:
     """Return the name of a cell's category; that of an empty cell is ""."""
     if isinstance(cell, bytes | str):
-        return (cell.decode() if isinstance(cell, bytes) else cell).strip()
+        text = (cell.decode() if isinstance(cell, bytes) else cell).strip()
+        return text.removesuffix(".0") if _NUMERAL.fullmatch(text) else text
     if np.ndim(cell) == 0 and pd.isna(cell):
         return ""
     if isinstance(cell, float | np.floating):  # seven digits, so that float32 names it alike
@@ -100,7 +101,7 @@ class Categories:
         if not (codes % 1).any() and codes.min() in (0, 1) and np.ptp(codes) < 1.5 * len(codes):
             unseen = np.setdiff1d(np.arange(codes.min(), codes.max()), codes).tolist()
         named |= {code: label(code) for code in unseen}
-        named |= {codes.max().item() + 1: ""} if "" in labels else {}
+        named |= {codes.max().item() + 0.5: ""} if "" in labels else {}  # which is no one's code
         numbers = tuple(sorted(named))
         return Categories(tuple(named[n] for n in numbers), numbers, False, tuple(unseen))
 

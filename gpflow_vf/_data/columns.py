@@ -112,7 +112,8 @@ class Columns:
         for d, categories in self.categories.items() if numeric else ():
             where = f"Input {self.name(d)} of {what}"
             if tf.executing_eagerly():
-                categories.read(np.ravel(X[..., d]), where, True)
+                numbers = categories.read(np.ravel(X[..., d]), where, True)
+                X = tf.where(np.arange(self.input_dim) == d, numbers.reshape(*X.shape[:-1], 1), X)
             else:
                 known = tf.reduce_any(X[..., d, None] == np.array(categories.numbers), axis=-1)
                 message = f"{where} is not the number of one of {categories.listing}."

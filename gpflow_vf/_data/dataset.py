@@ -210,10 +210,10 @@ def _lenses(levels: Sequence[LevelData], scaling: Scaling, columns: Columns) -> 
     samples = [d[d.distinct[:: -(-len(d.distinct) // ROWS_FOR_SIZES)]].X for d in levels]
     size = np.abs(np.vstack(samples)).max(axis=0) + np.abs(scaling.origin * scaling.gain)
     least = _LAST_PLACES * EPS * np.where(size > 0, size, 1.0)
-    masks = np.array([columns.present(d.level)[:, None] for d in levels])
 
-    def lenses(share: float) -> np.ndarray:
-        return masks * rounding.lens(np.maximum(share * scaling.precision, least))
+    def lens(t: int, share: float) -> np.ndarray:
+        tolerance = np.maximum(share * scaling.precision, least)
+        return columns.present(t)[:, None] * rounding.lens(tolerance)
 
-    gap = min(rounding.closest(X @ lens) for X, lens in zip(samples, lenses(1.0), strict=True))
-    return lenses(min(0.49 * gap, 1.0))
+    gaps = [rounding.closest(X @ lens(t, 1.0)) for t, X in enumerate(samples)]
+    return np.array([lens(t, min(0.49 * gap, 1.0)) for t, gap in enumerate(gaps)])

@@ -120,3 +120,13 @@ def require_positive(
                     f"level {t}, counting from 0. A logarithm needs positive values: repair the "
                     f"row, or leave the {kind} out of log_{kind}s."
                 )
+
+
+def require_one_noise(tables: Mapping[int, Table], outputs: Sequence[int]) -> None:
+    """Refuse one known noise for several outputs, if any of them is taken by its logarithm."""
+    for t, table in tables.items():
+        if outputs and table.has_known_noise and table.gaps.shape[1] > 1:
+            raise ValueError(
+                f"One known_noise of level {t} cannot serve several outputs, as some are taken by "
+                "their logarithm. Use per_output, or log_outputs=()."
+            )

@@ -87,7 +87,9 @@ class _Sample:
             sd = np.nan_to_num(np.nanstd(Y, axis=0))
             sd[sd == 0] = 1.0
             levels.append(np.nan_to_num((Y - np.nanmean(Y, axis=0)) / sd))
-            jacobian += np.nansum(Y[:, np.isin(columns, logged)]) + len(Y) * np.log(sd).sum()
+            jacobian += np.nansum(Y[:, np.isin(columns, logged)]) + np.isfinite(Y).sum(0) @ np.log(
+                sd
+            )
         return levels, jacobian
 
 

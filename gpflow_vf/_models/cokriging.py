@@ -11,7 +11,7 @@ from .._data import checks
 from .._data.blackbox import Blackbox
 from .._data.columns import Selection, selected
 from .._data.dataset import Dataset
-from .._data.logarithms import Logs, require_positive
+from .._data.logarithms import Logs, require_one_noise, require_positive
 from .._data.nesting import nested
 from .._data.scaling import Scaling
 from .._data.tables import Checked, Data, checked_tables
@@ -43,10 +43,7 @@ def _encoded(
     """Scale and index the tables. The inputs `codes` stay as they are."""
     tables, columns, _ = checked
     require_positive(dict(enumerate(tables)), columns, *logs)
-    if logs[1] and columns.output_dim > 1 and any(table.has_known_noise for table in tables):
-        raise ValueError(
-            "One known_noise cannot serve several outputs if log_outputs names any. Use per_output."
-        )
+    require_one_noise(dict(enumerate(tables)), logs[1])
     return Dataset.of(tables, Scaling.of(tables, normalize, codes, Logs.of(tables, *logs)), columns)
 
 

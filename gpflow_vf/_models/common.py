@@ -17,6 +17,7 @@ from .._numerics.tracing import no_autograph
 from .._posteriors.leave_one_out import left_out
 from .._posteriors.predictors import in_users_units, joined
 from . import factors, state
+from .encoded import dataset_of
 from .posterior import Posterior
 from .predictions import MeanAndVariance
 
@@ -133,6 +134,8 @@ def maximum_log_likelihood_objective(self: Any) -> tf.Tensor:
 @no_autograph
 def log_prior_density(self: Any) -> tf.Tensor:
     """Return the log prior [] of the trainable parameters."""
+    for model in getattr(self, "models", [self]):
+        dataset_of(model)  # after a checkpoint, this brings rho's prior to the restored units
     # A hyperprior's parameter may be left with no prior that uses it, and GPflow's Scipy
     # optimiser refuses variables that the loss does not touch.
     touched = sum(0 * tf.reduce_sum(p) for p in self.trainable_parameters if p.prior is None)

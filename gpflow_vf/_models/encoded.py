@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import gpflow
 import numpy as np
 import tensorflow as tf
 
@@ -11,6 +12,7 @@ from .._fitting import encoding
 from .._fitting.space import leaves_all, leaves_inputs
 from .._prior import priors
 from .._prior.construction import data_sizes
+from .._prior.forms import DefaultKernel
 from .._prior.priors import Sizes
 
 if TYPE_CHECKING:
@@ -21,6 +23,10 @@ def flags(dataset: Dataset, inputs: tuple[int, ...], outputs: tuple[int, ...]) -
     """Return 1 for each of those columns, and 0 for the others: [D + P]."""
     D, P = dataset.columns.input_dim, dataset.columns.output_dim
     return np.r_[np.isin(np.arange(D), inputs), np.isin(np.arange(P), outputs)].astype(float)
+
+
+def _is_ours(rho: object) -> bool:
+    return isinstance(rho, gpflow.Parameter) and priors.is_default(rho)
 
 
 def dataset_of(model: "CoKriging") -> Dataset:
@@ -46,7 +52,7 @@ def dataset_of(model: "CoKriging") -> Dataset:
         # All else is in scaled units, and so suits any encoding.
         for t, (level, sizes) in enumerate(zip(model.levels, sizes_of(model), strict=True)):
             level._unit = tf.constant(scaling.unit(t), tf.float64)
-            if hasattr(level.rho, "prior") and priors.is_default(level.rho):
+            if _is_ours(level.rho):
                 level.rho.prior = priors.rho_prior(sizes)
     return held.dataset
 
@@ -66,7 +72,9 @@ def left_to_fit(model: "CoKriging") -> bool:
 def choose_logs(model: "CoKriging", search: bool, rng: np.random.Generator) -> None:
     """Weigh the logarithms that the user left open, or without `search` take none of those."""
     dataset, options = dataset_of(model), model._state.options
-    present = dataset.scaling.logs.chosen
+    present = dataset.scaling.logs.chosen  # parameters that the user has fixed are in these units
+    if any(type(level.kernel) is not DefaultKernel for level in model.levels):
+        present = options.log_inputs or (), options.log_outputs or ()
     free = dataset.scaling.standardises and leaves_inputs(model.levels), left_to_fit(model)
     inputs, outputs = (
         now if not is_free else asked if search else asked or ()
@@ -88,4 +96,5 @@ def take_logs(model: "CoKriging", inputs: tuple[int, ...], outputs: tuple[int, .
     model._revision.assign_add(1.0)
     if outputs != dataset.scaling.logs.chosen[1]:
         for level, sizes in zip(model.levels[1:], sizes_of(model)[1:], strict=True):
-            level.rho.assign(sizes.typical_rho)
+            if _is_ours(level.rho) and level.rho.trainable:
+                level.rho.assign(sizes.typical_rho)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._data import checks
 from .._data.blackbox import Blackbox
 from .._data.dataset import Dataset
-from .._data.logarithms import require_positive
+from .._data.logarithms import require_one_noise, require_positive
 from .._data.nesting import nested
 from .._data.tables import Rows, Table, checked_rows, warn_of_failures
 from .._fitting.report import FitReport
@@ -63,6 +63,12 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
             self._state.start = factors.process_of(self)
             for i, shape in enumerate(options.base_shapes(dataset)):  # zeros, until `fit` chooses
                 state.set_base_points(self, i, None if shape is None else np.zeros(shape))
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes)
+        if isinstance(self._parts, tf.Variable):  # a copy of a variable has a fixed length
+            self._parts = state.row_numbers(self._parts.numpy())
+            self._discounted = [state.row_numbers(rows.numpy()) for rows in self._discounted]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name != "likelihood" or isinstance(value, TopNoise):
@@ -218,6 +224,7 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
     def _add(self, rows: Rows, t: int) -> None:
         options, (inputs, outputs) = self._state.options, self._dataset.scaling.logs.chosen
         require_positive({t: Table(rows)}, self._columns, (), options.log_outputs or ())
+        require_one_noise({t: Table(rows)}, outputs)
         lost = [p for p in outputs if np.any(rows.Y[:, p] <= 0)]
         with state.all_or_nothing([self]):
             if lost:

@@ -5,6 +5,7 @@ as `fit` left them. *Views* have the model's own, and serve outputs that failed 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import gpflow
@@ -75,6 +76,8 @@ def _view(model: "CoKriging", columns: tuple[int, ...]) -> Part:
             level.shared = own.shared
         levels.append(level)
     view = _assembled(model, dataset, levels)
+    if view._state.start and model._state.start:  # base points must not depend on when this is
+        view._state.start = replace(view._state.start, levels=model._state.start.levels)
     view._discounted, view._tunings = model._discounted, model._tunings
     pairs = zip(model._base_points, view._base_points, strict=True)
     view._base_points = [spare if Z is None else Z for Z, spare in pairs]

@@ -117,7 +117,8 @@ def predict_mean(self: Source, Xnew: Any, *, fidelity: int | None = None) -> tf.
     The mean of an output that is taken by its logarithm needs the variance, and costs as much.
     """
     query = Query(checks.level_index(fidelity, self.num_levels), "none")
-    return _pointwise(self, self._predictor(), query, *_arguments(self, Xnew, None))[0]
+    predictor = self._predictor()
+    return _pointwise(self, predictor, query, *_arguments(self, predictor, Xnew))[0]
 
 
 @no_autograph
@@ -136,7 +137,8 @@ def predict_interval(
     """
     level, noisy = checks.level_index(fidelity, self.num_levels), checks.flag("noisy", noisy)
     query = Query(level, "diagonal", noisy, np.array(checks.probability(probability)))
-    lower, upper = _pointwise(self, self._predictor(), query, *_arguments(self, Xnew, None))
+    predictor = self._predictor()
+    lower, upper = _pointwise(self, predictor, query, *_arguments(self, predictor, Xnew))
     return lower, upper
 
 
@@ -158,7 +160,7 @@ def predict_f_samples(
     """
     query = Query(checks.level_index(fidelity, self.num_levels), "full" if full_cov else "diagonal")
     predictor, count = self._predictor(), 1 if num_samples is None else num_samples
-    X, y = _arguments(self, Xnew, None)
+    X, y = _arguments(self, predictor, Xnew)
     if seed is None:
         key = tf.random.uniform([2], maxval=tf.int32.max, dtype=tf.int32)
     else:
@@ -197,7 +199,7 @@ def predict_log_density(
     Y = as_rows(data[1], "Y", self._columns.output_dim, self._columns.output_names)
     query = Query(checks.level_index(fidelity, self.num_levels), "diagonal", True, gaussian=True)
     predictor = self._predictor()
-    mean, variance = _pointwise(self, predictor, query, *_arguments(self, data[0], None))
+    mean, variance = _pointwise(self, predictor, query, *_arguments(self, predictor, data[0]))
     _require_same_rows(mean, Y, "Y")
     logged = predictor.logged > 0
     logarithm = tf.math.log(tf.where(logged & (Y > 0), Y, 1.0))
@@ -223,12 +225,19 @@ def _inputs(self: Source, Xnew: Any) -> tf.Tensor:
     return self._columns.tensor(Xnew, "Xnew")
 
 
-def _arguments(self: Source, Xnew: Any, y: tf.Tensor | None) -> tuple[tf.Tensor, tf.Tensor | None]:
+def _arguments(
+    self: Source, predictor: Predictor, Xnew: Any, y: tf.Tensor | None = None
+) -> tuple[tf.Tensor, tf.Tensor | None]:
     X = _inputs(self, Xnew)
     if y is not None:
         _require_same_rows(X, y, "Y_low")
     elif self._blackbox is not None:
         y = _unflat(self, self._blackbox(_flat(X)), X)
+    if y is not None and tf.executing_eagerly():
+        lacking = (np.asarray(_flat(y)) <= 0) & (np.asarray(predictor.logged) > 0)
+        warn_of_gaps(
+            np.where(lacking, np.nan, 0.0), "The logarithm of the level-0 values", FALLBACK
+        )
     return X, y
 
 
@@ -258,7 +267,7 @@ def moments_from(
 ) -> MeanAndVariance:
     level = checks.level_index(fidelity, self.num_levels)
     query = Query(level, "full" if full_cov else "diagonal", noisy)
-    X, y = _arguments(self, Xnew, y)
+    X, y = _arguments(self, predictor, Xnew, y)
     if full_cov:
         n, outputs = tf.shape(X)[-2], self._columns.output_dim
         shapes = [[n, outputs], [outputs, n, n]]

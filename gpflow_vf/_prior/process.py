@@ -145,7 +145,7 @@ class Process:
     def covariance(self, a: Points, b: Points | None = None) -> tf.Tensor | None:
         """Return the prior covariance [Na, Nb], or None if a and b have no term in common."""
         other = a if b is None else b
-        total, equal = None, None
+        total = None
         for j in sorted(a.weights.keys() & other.weights.keys()):
             level = self.levels[j]
             X2 = None if b is None else self.inputs(b, j, level.nonlinear)
@@ -153,8 +153,7 @@ class Process:
             if level._link is not None and j in a.lower:
                 K += level._link.covariance(self.inputs(a, j, True), self.inputs(other, j, True))
             if j < min(a.nuggets, other.nuggets, len(self.levels) - 1):
-                if equal is None or self.partial:
-                    equal = tf.cast(self.coincide(a.X, other.X, j), tf.float64)
+                equal = tf.cast(self.coincide(a.X, other.X, j), tf.float64)
                 white = 0 if b is None else matrices.white_variance(level.kernel)
                 K += level.shared * (level.noise_variance + white) * equal
             if a.weights[j] is not None:

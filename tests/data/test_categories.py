@@ -46,6 +46,18 @@ def coded(X, codes=(7, 20, 3)):
         (lambda X: X.to_numpy(), {}),
         (lambda X: X.to_numpy().tolist(), {}),
         (lambda X: X.to_numpy().astype(str), {}),
+        (
+            lambda X: coded(X).astype({"metal": float}).astype(str if X is LOW else float),
+            {"categorical": 1},
+        ),
+        (
+            lambda X: (
+                tf.constant(coded(X, (0.1, 0.2, 0.4)), tf.float32)
+                if X is TEST
+                else coded(X, (0.1, 0.2, 0.4))
+            ),
+            {"categorical": 1},
+        ),
         (coded, {"categorical": ["metal"]}),
         (lambda X: coded(X).astype({"metal": "category"}), {}),
         (lambda X: coded(X, (0.1, 0.3, np.nan)).to_numpy(), {"categorical": -1}),
@@ -53,7 +65,7 @@ def coded(X, codes=(7, 20, 3)):
 )
 def test_every_way_to_write_categories_gives_the_same(convert, options):
     model = vf.CoKrigingGPR([(convert(X), y) for X, y in DATA], **options)
-    assert_allclose(moments(model, convert(TEST)), moments(vf.CoKrigingGPR(DATA), TEST), atol=1e-9)
+    assert_allclose(moments(model, convert(TEST)), moments(vf.CoKrigingGPR(DATA), TEST), atol=1e-6)
 
 
 @pytest.mark.parametrize("form", KernelForm)
@@ -134,6 +146,12 @@ def test_an_unknown_category_is_refused_with_the_known_ones():
         model.predict_f(coded(TEST, (1, 2, 0)))
     with pytest.raises(ValueError, match=r"has '8' at row 0.*are 3, 7, 20"):
         vf.CoKrigingGPR([(coded(X), y) for X, y in DATA], categorical=1).predict_f([[0.5, 8]])
+
+
+def test_the_next_code_is_not_the_empty_cell():
+    model = vf.CoKrigingGPR([(coded(X, (1, 2, np.nan)), y) for X, y in DATA], categorical=1)
+    with pytest.raises(ValueError, match="has '3' at row 0"):
+        model.update(np.array([[0.5, 3]]), [1.0])
 
 
 def test_a_gap_in_consecutive_codes_is_a_category_without_rows():

@@ -115,6 +115,13 @@ def test_several_outputs_work_everywhere(kind):
     assert_same(moments(gpflow.utilities.freeze(model)), moments(model))
 
 
+def test_base_points_that_only_one_output_needs_are_the_same_in_a_copy():
+    model = vf.NystromCoKriging(failing([(two_low, two_high)], (1, 2, 1), (1, 3, 1)), 10)
+    moments(model)
+    model.kernel.lengthscales.assign([0.05, 3.0])
+    assert_same(moments(gpflow.utilities.deepcopy(model)), moments(model))
+
+
 def test_outputs_that_never_succeed_together():
     data = failing([(two_low, two_high)], (1, slice(0, 6), 0), (1, slice(6, 12), 1))
     model = vf.CoKrigingGPR(data)

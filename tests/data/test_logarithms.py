@@ -103,6 +103,18 @@ def test_what_has_no_logarithm_is_refused_where_one_was_asked_for():
         vf.CoKrigingGPR(sample()[1:], log_outputs=0).update(X[:2], [1.0, 0.0])
 
 
+def test_noise_and_low_values_that_no_logarithm_can_take():
+    model = vf.CoKrigingGPR(
+        [(X, np.exp(Y / 100)) for X, Y in sample((two_low, two_high))], log_outputs=0
+    )
+    with pytest.raises(ValueError, match="cannot serve several outputs"):
+        model.update(X[:1], [[1.0, 1.0]], known_noise=0.1)
+    with pytest.warns(RuntimeWarning, match="logarithm of the level-0 values gave NaN"):
+        assert_allclose(
+            model.predict_f_given_low(X[:1], [[0.0, 1.0]]), model.predict_f(X[:1]), rtol=1e-6
+        )
+
+
 def decades():
     return [(spread(X), np.exp(3 * y)) for X, y in sample(sizes=(30, 8))]
 
@@ -131,7 +143,9 @@ def test_chosen_logarithms_are_restored_and_undone(tmp_path):
     assert_allclose(moments(fresh, spread(X)), moments(model, spread(X)), rtol=1e-9)
     assert fresh.training_loss() == pytest.approx(float(model.training_loss()))
     assert fresh.fit(search=False).log_outputs == ()
+    model.rho[0].assign(0.5)
+    gpflow.set_trainable(model.rho[0], False)
     with pytest.warns(UserWarning, match="not positive. So the model is fitted again"):
         model.update(spread(X[:1]), [0.0])
-    assert model.level_data[1][1][-1] == 0
+    assert (model.level_data[1][1][-1], model.rho[0].numpy()) == (0, 0.5)
     assert np.isfinite(model.training_loss())
