@@ -52,11 +52,14 @@ class _Slot:
         part = z[self.start : self.stop]
         if self.tie is not None:
             return self.tie.factor * tf.exp(tf.gather(part, self.tie.index))
+        if isinstance(z, np.ndarray) and type(self.bijector) is tfb.Exp:  # a bijector is slow
+            return tf.constant(np.exp(part).reshape(self.shape))
         return self.bijector.forward(tf.reshape(part, self.shape))
 
     def coordinates(self, value: Any) -> np.ndarray:
         if self.tie is None:
-            return np.ravel(self.bijector.inverse(value))
+            plain = type(self.bijector) is tfb.Exp
+            return np.ravel(np.log(value) if plain else self.bijector.inverse(value))
         index, factor = self.tie
         return np.bincount(index, np.log(value / factor)) / np.bincount(index)
 

@@ -239,7 +239,7 @@ class Space:
 
     def snapshot(self, form: Form, z: np.ndarray, constant: np.ndarray | None) -> Level:
         """Return a candidate as a level of its own."""
-        level: Level = self.at.decoder(tf.constant(self._unlinked(form, z)))
+        level: Level = self.at.decoder(self._unlinked(form, z))
         for part, name, value in self._assignments(form, constant):
             setattr(getattr(level, part), name, tf.constant(value, tf.float64))
         return level

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import tensorflow as tf
+from scipy.spatial.distance import cdist
 
 from .._data.dataset import Dataset
 from .._data.rounding import lens_width
@@ -90,6 +91,9 @@ class Process:
 
     def coincide(self, X: tf.Tensor, X2: tf.Tensor, t: int) -> tf.Tensor:
         """Return a boolean [N, N2]: where rows are the same design to level t."""
+        if tf.executing_eagerly():  # many times quicker than operation by operation
+            A, B = (np.asarray(Z) @ np.asarray(self.lenses[t]) for Z in (X, X2))
+            return tf.constant(cdist(A, B, "chebyshev") <= 1)
         shape = [None, lens_width(self.input_dim)]
         return matrices.coincide(*(tf.ensure_shape(Z @ self.lenses[t], shape) for Z in (X, X2)))
 

@@ -141,7 +141,7 @@ def test_chosen_logarithms_are_restored_and_undone(tmp_path):
     assert "input 1: taken by the logarithm" in str(report)
     tf.train.Checkpoint(fresh).restore(tf.train.Checkpoint(model).save(tmp_path / "checkpoint"))
     assert_allclose(moments(fresh, spread(X)), moments(model, spread(X)), rtol=1e-9)
-    assert fresh.training_loss() == pytest.approx(float(model.training_loss()))
+    assert float(fresh.training_loss()) == pytest.approx(float(model.training_loss()))
     assert fresh.fit(search=False).log_outputs == ()
     model.rho[0].assign(0.5)
     gpflow.set_trainable(model.rho[0], False)

@@ -138,7 +138,8 @@ def clean():
     ids=["Reynolds number", "exponential", "float32 constant"],
 )
 def test_untidy_columns_come_within_ten_times_of_clean_ones(options):
-    assert score(*tables(**options)) < 10 * clean() < 0.002
+    assert score(*tables(**options)) < 10 * clean()
+    assert clean() < 0.002
 
 
 @pytest.mark.slow
