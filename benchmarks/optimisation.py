@@ -138,7 +138,7 @@ def regret_at(run: dict[str, Any], cost: float) -> float:
 
 def report(results: runs.Results, budget: int) -> str:
     """Tabulate medians over seeds, and hold them against the targets."""
-    marks, wins, quick = (0, budget // 2, budget), 0, 0
+    marks, compared, wins, quick = (0, budget // 2, budget), 0, 0, 0
     lines = [
         f"| Problem | Model | Seeds | Crashes | Regret at cost {', '.join(map(str, marks))} "
         "| CPU seconds per step: median, mean |",
@@ -157,10 +157,11 @@ def report(results: runs.Results, budget: int) -> str:
                     f"| {pace[kind]:.1f}, {np.mean(seconds):.1f} |"
                 )
         if len(final) == len(MODELS):
+            compared += 1
             wins += final[OURS] < min(final[THEIRS], final[SINGLE])
             quick += pace[OURS] <= pace[THEIRS]
-    lines.append(f"\nLowest final regret: on {wins} of {len(NAMES)} problems (target: 3).")
-    lines.append(f"Median step no slower than Trieste's: on {quick} of {len(NAMES)} (target: all).")
+    lines.append(f"\nLowest final regret: on {wins} of {compared} problems (target: 3 of 4).")
+    lines.append(f"Median step no slower than Trieste's: on {quick} of {compared} (target: all).")
     return "\n".join(lines)
 
 

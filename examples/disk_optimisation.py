@@ -45,7 +45,7 @@ def observe(U: np.ndarray) -> dict[str, np.ndarray]:
     return dict(zip(NAMES, np.hsplit(values, len(NAMES)), strict=True))
 
 
-def first_models() -> dict:
+def first_models(search: bool) -> dict:
     U = qmc.LatinHypercube(len(BOUNDS), seed=0).random(ACCURATE_RUNS)
     U_low = qmc.LatinHypercube(len(BOUNDS), seed=1).random(CHEAP_RUNS)
     seen = observe(U)
@@ -54,25 +54,25 @@ def first_models() -> dict:
     for name, blackbox in BLACKBOXES.items():
         models[name] = vf.BlackboxCoKriging([(U_low, blackbox(U_low)), (U, seen[name])], blackbox)
     for model in models.values():
-        model.fit()
+        model.fit(search=search)
     return models
 
 
-def main(folder: Path, steps: int) -> None:
+def main(folder: Path, steps: int, search: bool = True) -> None:
     # A saved model holds its rows, so the files are the whole state of the search.
     done = sorted(folder.glob("runs_*"))
     if done:
         models = {name: vf.load(done[-1] / f"{name}.vf", BLACKBOXES.get(name)) for name in NAMES}
         print(f"Resuming from {done[-1]}")
     else:
-        models = first_models()
+        models = first_models(search)
         save(models, folder)
 
     feasible = Product(*(ProbabilityOfFeasibility(top).using(name) for name, top in LIMITS.items()))
     loop = AskTellOptimizer(
         Box(np.zeros(len(BOUNDS)), np.ones(len(BOUNDS))),
         {name: Dataset(*map(tf.constant, model.level_data[-1])) for name, model in models.items()},
-        {name: TopLevelModel(model) for name, model in models.items()},
+        {name: TopLevelModel(model, search=search) for name, model in models.items()},
         EfficientGlobalOptimization(
             ExpectedConstrainedImprovement("mass", feasible), generate_continuous_optimizer(1000, 5)
         ),
@@ -106,5 +106,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--output", type=Path, default="results/disk_optimisation", help="a folder")
     parser.add_argument("--steps", type=int, default=5, help="accurate runs to add; default: 5")
+    parser.add_argument("--quick", action="store_true", help="fit without searching for forms")
     options = parser.parse_args()
-    main(options.output, options.steps)
+    main(options.output, options.steps, search=not options.quick)

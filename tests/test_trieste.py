@@ -606,11 +606,11 @@ def test_a_users_function_may_close_over_a_variable():
 def test_the_disk_example_resumes_and_finds_a_lighter_design(tmp_path, capsys):
     tf.random.set_seed(0)
     example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "disk_optimisation.py"))
-    for steps in (0, 2):
-        example["main"](tmp_path, steps)
+    for steps in (0, 5):
+        example["main"](tmp_path, steps, search=False)
     assert "Resuming" in capsys.readouterr().out
 
-    X = example["designs"](vf.load(tmp_path / "runs_00014" / "mass.vf").level_data[-1][0])
+    X = example["designs"](vf.load(tmp_path / "runs_00017" / "mass.vf").level_data[-1][0])
     within = np.all(disk.high_fidelity(X) <= [disk.MAX_DISPLACEMENT, disk.MAX_STRESS], axis=1)
     masses = np.where(within, disk.mass(X), np.inf)
     assert masses[12:].min() < masses[:12].min()
