@@ -14,6 +14,9 @@ from .tables import Table
 
 # An input's logarithm goes on as a straight line below this share of its least value.
 _FLOOR = 0.5
+# The moments of a wider log-normal are set by a tail that no row bears out, and can be vast.
+# So in them, a logarithm has at most this variance.
+_WIDEST = 1.0
 _TENSORFLOW = SimpleNamespace(where=tf.where, log=tf.math.log, exp=tf.exp)
 
 
@@ -81,11 +84,30 @@ class Logs(NamedTuple):
         xp = _library(Z)
         return xp.where(self.outputs > 0, xp.exp(Z * self.outputs), Z)
 
-    def covariance(self, a: tf.Tensor, b: tf.Tensor, C: tf.Tensor) -> tf.Tensor:
-        """Return that [..., P] of log-normal values with means a and b, from their logarithms'."""
-        if self.outputs is None:
-            return C
-        return tf.where(self.outputs > 0, a * b * tf.math.expm1(C * self.outputs), C)
+    def undone(self, mean: tf.Tensor, variance: tf.Tensor) -> "Skewed":
+        """Return the outputs [N, P] whose logarithms, where taken, have those moments."""
+        logged = self.outputs > 0
+        share = tf.where(logged, tf.math.rsqrt(tf.maximum(variance / _WIDEST, 1.0)), 1.0)
+        mean = self.to_outputs(mean + self.outputs * share**2 * variance / 2)
+        return Skewed(logged, mean, share)
+
+
+class Skewed(NamedTuple):
+    """Values of which the outputs `logged` [P] are log-normal.
+
+    Attributes:
+        mean: [..., P].
+        share: [..., P], of the logarithm's standard deviation, that counts in the moments.
+    """
+
+    logged: tf.Tensor
+    mean: tf.Tensor
+    share: tf.Tensor
+
+    def covariance(self, other: "Skewed", C: tf.Tensor) -> tf.Tensor:
+        """Return that [..., P] with other values, from the covariance C of their logarithms."""
+        exponent = tf.where(self.logged, self.share * other.share * C, 0.0)
+        return tf.where(self.logged, self.mean * other.mean * tf.math.expm1(exponent), C)
 
 
 def extremes(tables: Sequence[Table], part: int) -> np.ndarray:

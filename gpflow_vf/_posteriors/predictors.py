@@ -70,10 +70,11 @@ def in_users_units(
     if not skewed or logs.outputs is None:
         return [mean, spread]
     variance = tf.transpose(tf.linalg.diag_part(spread)) if full else spread
-    mean = logs.to_outputs(mean + logs.outputs * variance / 2)
+    values = logs.undone(mean, variance)
     if not full:
-        return [mean, logs.covariance(mean, mean, variance)]
-    return [mean, tf.transpose(logs.covariance(mean[:, None], mean, tf.transpose(spread)))]
+        return [values.mean, values.covariance(values, variance)]
+    rows = values._replace(mean=values.mean[:, None], share=values.share[:, None])
+    return [values.mean, tf.transpose(rows.covariance(values, tf.transpose(spread)))]
 
 
 def _in_chunks(
@@ -179,8 +180,9 @@ def _level_covariance(gp: Conditioned, scaling: Scaling, X: tf.Tensor, s: int, t
     covariance = tf.transpose(covariance) * scaling.scale[s] * scaling.scale[t]
     if scaling.logs.outputs is None:
         return covariance
-    a, b = (_predict(gp, scaling, Query(level, "none"), X, None)[0] for level in (s, t))
-    return scaling.logs.covariance(a, b, covariance)
+    queries = (Query(level, "diagonal", gaussian=True) for level in (s, t))
+    a, b = (scaling.logs.undone(*_predict(gp, scaling, query, X, None)) for query in queries)
+    return a.covariance(b, covariance)
 
 
 @dataclass(frozen=True)

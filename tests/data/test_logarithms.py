@@ -87,6 +87,23 @@ def test_covariances_of_one_logarithm_among_two_outputs():
     assert_allclose(between, expected, rtol=1e-6)
 
 
+def test_a_vague_logarithm_has_sane_moments_and_its_whole_interval():
+    X, y = sample()[1]
+    model, plain = (
+        vf.CoKrigingGPR([(X, np.exp(20 * y))], log_outputs=0),
+        vf.CoKrigingGPR([(X, 20 * y)]),
+    )
+    far = X_TEST[:3] + 2
+    mean, variance = plain.predict_f(far)
+    assert np.min(variance) > 100
+    assert_allclose(model.predict_f(far), lognorm(1.0, scale=np.exp(mean)).stats(), rtol=1e-6)
+    assert_allclose(
+        np.diag(model.predict_f(far, full_cov=True)[1][0]), model.predict_f(far)[1][:, 0]
+    )
+    assert_allclose(model.predict_level_covariance(far, 0), model.predict_f(far)[1])
+    assert_allclose(np.log(model.predict_interval(far)), plain.predict_interval(far))
+
+
 def test_known_noise_is_carried_to_the_logarithm():
     X, y = sample()[1]
     model = vf.CoKrigingGPR([(X, np.exp(y))], log_outputs=0, known_noise=[0.01 * np.exp(2 * y)])
