@@ -153,7 +153,7 @@ def selected(what: str, chosen: Selection, count: int, names: Names) -> tuple[in
     """Return the sorted indices of the columns that an argument names; None stays."""
     if chosen is None:
         return None
-    listed = list(chosen) if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]  # type: ignore[arg-type]
+    listed = list(chosen) if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]
     return tuple(sorted({checks.index(f"Each of {what}", item, count, names) for item in listed}))
 
 

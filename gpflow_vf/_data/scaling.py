@@ -82,7 +82,7 @@ class Scaling:
     def only(self, outputs: Sequence[int]) -> "Scaling":
         """Keep some outputs."""
         mask = None if self.logs.outputs is None else self.logs.outputs[list(outputs)]
-        logs = self.logs._replace(outputs=mask if np.any(mask) else None)
+        logs = self.logs._replace(outputs=mask if mask is not None and mask.any() else None)
         return replace(self, shift=self.shift[:, outputs], scale=self.scale[:, outputs], logs=logs)
 
     def unit(self, level: int) -> float:

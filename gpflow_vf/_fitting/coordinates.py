@@ -32,9 +32,9 @@ def _search_bijector(transform: Bijector) -> tuple[Bijector, bool]:
 
 
 class Tie(NamedTuple):
-    """A vector whose entries move together: it is `factor * exp(z[index])`."""
+    """A vector whose entries move together: it is `factor * exp(z[places])`."""
 
-    index: np.ndarray
+    places: np.ndarray
     factor: np.ndarray
 
 
@@ -51,7 +51,7 @@ class _Slot:
     def value(self, z: Any) -> tf.Tensor:
         part = z[self.start : self.stop]
         if self.tie is not None:
-            return self.tie.factor * tf.exp(tf.gather(part, self.tie.index))
+            return self.tie.factor * tf.exp(tf.gather(part, self.tie.places))
         if isinstance(z, np.ndarray) and type(self.bijector) is tfb.Exp:  # a bijector is slow
             return tf.constant(np.exp(part).reshape(self.shape))
         return self.bijector.forward(tf.reshape(part, self.shape))
@@ -165,7 +165,7 @@ class Coordinates:
             bijector, logarithm = _search_bijector(getattr(p, "transform", None) or tfb.Exp())
             unconstrained = getattr(p, "prior_on", None) == gpflow.base.PriorOn.UNCONSTRAINED
             tie = self.ties.get(id(p))
-            count = p.shape.num_elements() if tie is None else int(tie.index.max()) + 1
+            count = p.shape.num_elements() if tie is None else int(tie.places.max()) + 1
             start, self.size = self.size, self.size + count
             space = p.transform if unconstrained else None
             self._slots[id(p)] = _Slot(
@@ -188,7 +188,7 @@ class Coordinates:
         if slot and not isinstance(slot.bijector, tfb.Exp if logarithm else tfb.Identity):
             raise NoClosedForm
         if slot and slot.tie is not None:
-            return Reader(self.of(value)[slot.tie.index], logarithm, slot.tie.factor)
+            return Reader(self.of(value)[slot.tie.places], logarithm, slot.tie.factor)
         return Reader(self.of(value), logarithm, np.ones_like(self.of(value)) if slot else value)
 
     def read(self) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._data.dataset import Dataset
 from .._data.logarithms import Logs, extremes
+from .._data.tables import Rows
 from .._prior import roles
 from .._prior.forms import MOST_INPUTS_FOR_PARTS
 from .._prior.likeness import Likeness, features, owners
@@ -35,7 +36,8 @@ class _Sample:
     """A few rows of each level, in the user's units; first those that the level above has too."""
 
     def __init__(self, dataset: Dataset, sizes: Sequence[Sizes], rng: np.random.Generator) -> None:
-        self.dataset, self._sizes, self.rows = dataset, sizes, []
+        self.dataset, self._sizes = dataset, sizes
+        self.rows: list[Rows] = []
         above = np.zeros(0, np.uint64)
         for data, size in reversed(list(zip(dataset.levels, sizes, strict=True))):
             index = rng.permutation(np.setdiff1d(data.informative, far_out(data, size.variance)))
@@ -100,7 +102,8 @@ def _climbed(
     refit: bool = True,
 ) -> tuple[_Trial, np.ndarray]:
     """Fit the outputs `levels` in turn, or take them at `near`; also return each column's loss."""
-    low, estimates, losses = [np.zeros_like(Y) for Y in levels], [], 0.0
+    low, losses = [np.zeros_like(Y) for Y in levels], 0.0
+    estimates: list[Estimate] = []
     for t, ((pilot, _), Y) in enumerate(zip(pilots, levels, strict=True)):
         at = near and near.estimates[t]
         at = pilot.fitted(Y, low[t], at) if refit or at is None else at

@@ -173,7 +173,7 @@ class Likelihood:
         except NoClosedForm:
             parts = [autodiff.kernel_term(at, space.of_kernel(form), inputs, form.kernel)]
         self._blur, self._lower = 0.0, space.lower_lengthscale(form)
-        if len(self._lower) and sample.Sigma is not None:
+        if len(self._lower) and sample.Sigma is not None and level._link is not None:
             self._blur = (
                 _BLUR * np.abs(sample.Sigma.diagonal()).mean() ** 0.5 / float(level._link.spread)
             )

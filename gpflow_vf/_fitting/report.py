@@ -160,8 +160,9 @@ class FitReport:
     @property
     def converged(self) -> bool:
         """Whether every search converged."""
-        parts = [report for _, report in self.groups] or [*self.levels, *self.outputs]
-        return all(part.converged for part in parts)
+        if self.groups:
+            return all(report.converged for _, report in self.groups)
+        return all(t.converged for t in self.levels) and all(o.converged for o in self.outputs)
 
     def _gain(self) -> str:
         if self.error is None or self.error_alone is None:

@@ -1,13 +1,14 @@
 """Which logarithms a model takes. A variable says so, and the scaled rows follow that variable."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeGuard
 
 import gpflow
 import numpy as np
 import tensorflow as tf
 
 from .._data.dataset import Dataset
+from .._data.logarithms import Logs
 from .._fitting import encoding
 from .._fitting.space import leaves_all, leaves_inputs
 from .._prior import priors
@@ -25,7 +26,7 @@ def flags(dataset: Dataset, inputs: tuple[int, ...], outputs: tuple[int, ...]) -
     return np.r_[np.isin(np.arange(D), inputs), np.isin(np.arange(P), outputs)].astype(float)
 
 
-def _is_ours(rho: object) -> bool:
+def _is_ours(rho: object) -> TypeGuard[gpflow.Parameter]:
     return isinstance(rho, gpflow.Parameter) and priors.is_default(rho)
 
 
@@ -36,7 +37,7 @@ def dataset_of(model: "CoKriging") -> Dataset:
         now, old = model._logs.numpy(), held.dataset
         if np.array_equal(now, flags(old, *old.scaling.logs.chosen)):
             return old
-        held.dataset = old.with_logs(*map(np.flatnonzero, np.split(now, [old.columns.input_dim])))
+        held.dataset = old.with_logs(*Logs(*np.split(now, [old.columns.input_dim])).chosen)
         scaling, approximation = held.dataset.scaling, held.options.approximation
         if approximation is not None:
             given = [

@@ -65,7 +65,7 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
                 state.set_base_points(self, i, None if shape is None else np.zeros(shape))
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(attributes)
+        self.__dict__.update(attributes)
         if isinstance(self._parts, tf.Variable):  # a copy of a variable has a fixed length
             self._parts = state.row_numbers(self._parts.numpy())
             self._discounted = [state.row_numbers(rows.numpy()) for rows in self._discounted]

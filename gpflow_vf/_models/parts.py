@@ -63,7 +63,7 @@ def _fresh(model: "CoKriging", columns: Sequence[int]) -> Part:
     levels = build_levels(dataset, LevelChoices())
     for t, level in enumerate(levels):
         level.shared.assign(float(model._state.options.may_share(dataset, t)))
-    return Part(tuple(map(int, columns)), _assembled(model, dataset, levels))
+    return Part(tuple(columns), _assembled(model, dataset, levels))
 
 
 def _view(model: "CoKriging", columns: tuple[int, ...]) -> Part:
@@ -110,7 +110,7 @@ def _restored(model: "CoKriging") -> list[Part]:
         return values
 
     while len(rest):
-        parts.append(_fresh(model, taken().astype(int)))
+        parts.append(_fresh(model, taken().astype(int).tolist()))
         for variable in _variables(parts[-1].model):
             variable.assign(taken().reshape([-1 if n is None else n for n in variable.shape]))
     return parts

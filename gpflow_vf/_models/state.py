@@ -110,7 +110,7 @@ def all_or_nothing(models: Sequence["CoKriging"]) -> Iterator[None]:
             variable.assign(value)
         for level, unit, prior in rhos:
             level._unit = unit
-            if prior is not None:
+            if level.rho is not None and prior is not None:
                 level.rho.prior = prior
         for model, state in zip(models, states, strict=True):
             model._state, model._base_points, model._discounted, model._draws = state

@@ -97,8 +97,8 @@ def neighbours_of(process: Process) -> dict[int, Neighbours]:
 
 def with_neighbours(process: Process, neighbours: dict[int, Neighbours]) -> Process:
     """Return the process with just those neighbours."""
-    prior = [getattr(process, field.name) for field in fields(Process)]
-    return Refined(*[*prior, neighbours]) if neighbours else Process(*prior)
+    prior = {field.name: getattr(process, field.name) for field in fields(Process)}
+    return Refined(**prior, neighbours=neighbours) if neighbours else Process(**prior)
 
 
 def located(process: Process, a: Points, levels: Iterable[int]) -> Points:

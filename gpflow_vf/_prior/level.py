@@ -85,7 +85,7 @@ def forms_of(level: Level) -> tf.Tensor:
 def state_of(level: Level) -> list[tf.Variable]:
     """Return the variables that only `fit` sets."""
     kernels = [k for k in (level.kernel, *level.kernel.submodules) if isinstance(k, DefaultKernel)]
-    modules = [*kernels, *([] if level._link is None else [level._link])]
+    modules: list[gpflow.Module] = [*kernels, *([] if level._link is None else [level._link])]
     modules += [module.likeness for module in modules if module.likeness is not None]
     return [
         level.shared,

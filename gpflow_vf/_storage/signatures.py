@@ -129,8 +129,8 @@ def served_inputs(columns: Columns) -> dict[str, list[int]]:
 
 def _as_numbers(columns: Columns, request: Tensors) -> tf.Tensor:
     """Return a request's inputs [N, D]."""
-    served, found = served_inputs(columns), {}
-    for name, inputs in served.items():
+    found: dict[int, tf.Tensor] = {}
+    for name, inputs in served_inputs(columns).items():
         found |= dict(zip(inputs, tf.unstack(request[name], axis=1), strict=True))
     for d, categories in columns.categories.items():
         if categories.words:
