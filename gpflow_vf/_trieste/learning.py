@@ -59,7 +59,7 @@ class Learner:
         try:
             for t, new in additions.items():
                 if len(new):
-                    self.model.update(*np.hsplit(new, [X.shape[1]]), fidelity=t)
+                    self.model.update(new[:, : X.shape[1]], new[:, X.shape[1] :], fidelity=t)
         finally:
             self.surrogate.snapshot = Snapshot(self.model)
 
