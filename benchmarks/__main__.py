@@ -3,12 +3,12 @@
 import argparse
 from collections.abc import Sequence
 
-from . import accuracy, design, intervals, large, links, speed, tables
+from . import accuracy, design, fields, intervals, large, links, speed, tables
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__).parse_args(arguments)
-    for benchmark in (speed, large, accuracy, tables, intervals, links, design):
+    for benchmark in (speed, large, accuracy, tables, intervals, links, design, fields):
         benchmark.main([])
 
 

@@ -2,6 +2,7 @@
 
 from ._data.layout import split_levels, stack_levels
 from ._data.metrics import rrms
+from ._fields.model import FieldCoKriging
 from ._fitting.report import FitReport, LevelReport
 from ._models.cokriging import BlackboxCoKriging, CoKrigingGPR, NystromCoKriging
 from ._models.per_output import PerOutput, per_output
@@ -14,6 +15,7 @@ from ._storage.export import export_saved_model
 __all__ = [
     "BlackboxCoKriging",
     "CoKrigingGPR",
+    "FieldCoKriging",
     "FitReport",
     "Level",
     "LevelReport",

@@ -12,8 +12,10 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from .._fields.model import FieldCoKriging
 from .._models.per_output import Model
 from .._numerics.runtime import require_threads
+from . import fields
 from .manifest import build, describe
 from .objects import Json, Store, custom_classes
 from .paths import local_path, replacing
@@ -23,12 +25,12 @@ FORMAT, VERSION = "gpflow_vf", 3
 _MANIFEST = "model.json"
 
 
-def save(model: Model, path: str | os.PathLike[str]) -> None:
+def save(model: Model | FieldCoKriging, path: str | os.PathLike[str]) -> None:
     """Write a model to one file, without pickle. An existing file is replaced whole or not at all.
 
     A blackbox and the code of custom classes are not stored: `load` asks for them.
     """
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | FieldCoKriging):
         raise TypeError(
             f"save takes a gpflow_vf model and then a path; got {type(model).__name__}."
         )
@@ -41,12 +43,18 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
             "format": FORMAT,
             "version": VERSION,
             "written_with": {m.__name__: m.__version__ for m in (gpflow, tf, tfp)},
-            **describe(model, Store(archive)),
+            **_described(model, Store(archive)),
             "arrays": archive.namelist(),
         }
         # A bare ZipInfo has a fixed date, so the same model gives the same bytes.
         text = json.dumps(manifest, indent=1, allow_nan=False)
         archive.writestr(zipfile.ZipInfo(_MANIFEST), text, zipfile.ZIP_DEFLATED)
+
+
+def _described(model: Model | FieldCoKriging, store: Store) -> Json:
+    if isinstance(model, FieldCoKriging):
+        return fields.describe(model, store)
+    return describe(model, store)
 
 
 def load(
@@ -59,7 +67,7 @@ def load(
 
     Args:
         path: the file.
-        blackbox: the low-fidelity function, for a `BlackboxCoKriging`.
+        blackbox: the low-fidelity function, for a model that had one.
         custom_objects: the classes of any kernels, functions or priors that are not GPflow's or
             TensorFlow Probability's.
     """
@@ -73,15 +81,17 @@ def load(
     with open(path, "rb") as file:
         manifest, arrays = _read(file, path)
     name = manifest.get("models", [manifest])[0]["class"]
-    if name == "BlackboxCoKriging" and blackbox is None:
+    solves = name == "BlackboxCoKriging" or manifest.get("blackbox", False)
+    if solves and blackbox is None:
         raise ValueError(
             f"{path} holds a blackbox model. Pass its function: load(path, blackbox=...)."
         )
-    if name != "BlackboxCoKriging" and blackbox is not None:
+    if not solves and blackbox is not None:
         raise ValueError(
             f"{path} holds a {name}, which takes no blackbox. Leave that argument out."
         )
-    return build(manifest, arrays.__getitem__, blackbox, custom_classes(custom_objects))
+    builder = fields.build if name == fields.CLASS else build
+    return builder(manifest, arrays.__getitem__, blackbox, custom_classes(custom_objects))
 
 
 def _read(file: BinaryIO, path: Any) -> tuple[Json, dict[str, np.ndarray]]:

@@ -10,8 +10,10 @@ import tensorflow as tf
 
 from .._data import checks
 from .._data.columns import Columns
+from .._fields.model import FieldCoKriging
 from .._models.per_output import Model
 from .._models.posterior import Posterior
+from . import fields
 from .paths import local_path, partial_name
 from .signatures import servable, served_inputs
 
@@ -28,7 +30,10 @@ def _names(columns: Columns) -> dict[str, Any]:
 
 
 def export_saved_model(
-    model: Model | Posterior, path: str | os.PathLike[str], *, probability: float = 0.95
+    model: Model | Posterior | FieldCoKriging,
+    path: str | os.PathLike[str],
+    *,
+    probability: float = 0.95,
 ) -> Path:
     """Write the next version, `path/1`, `path/2` and so on, for TensorFlow Serving; return it.
 
@@ -42,16 +47,19 @@ def export_saved_model(
     - `predict_given_low`: x and y_low [N, P] to `mean` and `variance`. This serves a blackbox
       model: the client runs the blackbox.
 
+    A `FieldCoKriging` has the shapes of its fields in the place of P, and no `predict_gradient`.
+
     Inputs that are words go in the string tensor `words` [N, W], and x has only the others.
     Categories, and column names that frames gave are in the version's `assets.extra/columns.json`.
     """
-    if not isinstance(model, Model | Posterior):
+    if not isinstance(model, Model | Posterior | FieldCoKriging):
         raise TypeError(
             "export_saved_model takes a gpflow_vf model or posterior and then a path; "
             f"got {type(model).__name__}."
         )
     path = local_path(path)
-    module, signatures = servable(model, checks.probability(probability))
+    serve: Any = fields.servable if isinstance(model, FieldCoKriging) else servable
+    module, signatures = serve(model, checks.probability(probability))
     path.mkdir(parents=True, exist_ok=True)
     # A server watches for numbered folders, so it must never see a half-written one.
     partial = path / partial_name()

@@ -148,13 +148,13 @@ def _as_numbers(columns: Columns, request: Tensors) -> tf.Tensor:
     return tf.stack([found[d] for d in range(columns.input_dim)], axis=1)
 
 
-def signature(function: Callable[..., Tensors], columns: Columns, **widths: int) -> Any:
+def signature(function: Callable[..., Tensors], columns: Columns, **widths: Any) -> Any:
     """Trace `function(X, *more)`, where X [N, D] is a request's inputs as numbers.
 
-    `widths` names the further tensors [N, width] of the request.
+    `widths` names the further tensors [N, width] of the request; a width may be a shape.
     """
     specs = [
-        tf.TensorSpec([None, width], tf.string if name == "words" else tf.float64, name)
+        tf.TensorSpec([None, *np.ravel(width)], tf.string if name == "words" else tf.float64, name)
         for name, width in ({n: len(d) for n, d in served_inputs(columns).items()} | widths).items()
     ]
 

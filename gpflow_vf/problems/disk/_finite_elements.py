@@ -15,7 +15,7 @@ from scipy.sparse import csc_matrix
 from scipy.sparse.linalg import splu
 
 from ._geometry import profile
-from ._mesh import section_mesh
+from ._mesh import grid_shape, section_mesh
 from ._physics import CENTRIFUGAL, POISSON, RIM_STRESS, YOUNG
 
 # Hooke's law from Lame's constants, for components ordered (radial, hoop, axial, shear).
@@ -35,20 +35,51 @@ def high_fidelity(X: ArrayLike, refinement: int = 1) -> np.ndarray:
     Returns [N, 2]: the maximal radial displacement in mm and von Mises stress in MPa. The stress is
     the largest of the point values on the bore and the means around the four corners.
     """
-    radii, thicknesses = profile(X)
-    if not isinstance(refinement, Integral) or refinement < 1:
-        raise ValueError(f"refinement must be an integer of at least 1, not {refinement!r}.")
-
-    fem = _scikit_fem()
+    radii, thicknesses = _profiles(X, refinement)
     Y = np.empty((len(radii), 2))
     for row, (r, t) in enumerate(zip(radii, thicknesses, strict=True)):
-        mesh = fem.MeshQuad(*section_mesh(r, t, refinement))
-        basis = fem.Basis(mesh, fem.ElementQuad2(), intorder=4)
+        basis = _basis(r, t, refinement)
         solution = _solve(basis)
         corners = np.column_stack([r, t / 2])[1:-1]
         stress = max(_bore_stress(basis, solution), _corner_stress(basis, solution, corners))
         Y[row] = solution[: basis.N].max(), stress
     return Y
+
+
+def stress_field(X: ArrayLike, refinement: int = 1) -> np.ndarray:
+    """Return the mean von Mises stress in MPa of each cell of designs [N, 6].
+
+    With ``refinement=k`` the shape is [N, 46 k, 7 k]: from bore to rim, and from mid-plane to face.
+    """
+    radii, thicknesses = _profiles(X, refinement)
+    Y = np.empty((len(radii), *grid_shape(refinement)))
+    for row, (r, t) in enumerate(zip(radii, thicknesses, strict=True)):
+        basis = _basis(r, t, refinement)
+        means = np.average(_von_mises(basis, _solve(basis)), axis=1, weights=basis.dx)
+        Y[row] = means.reshape(Y.shape[1:])
+    return Y
+
+
+def cell_corners(X: ArrayLike, refinement: int = 1) -> np.ndarray:
+    """Return r and z in mm [N, 2, 46 k + 1, 7 k + 1] of the corners of ``stress_field``'s cells."""
+    pairs = zip(*_profiles(X, refinement), strict=True)
+    columns, layers = grid_shape(refinement)
+    vertices = [section_mesh(r, t, refinement)[0] for r, t in pairs]
+    return np.reshape(vertices, (len(vertices), 2, columns + 1, layers + 1))
+
+
+def _profiles(X: ArrayLike, refinement: int) -> tuple[np.ndarray, np.ndarray]:
+    """Check the arguments of a solver, and return the designs' radii and thicknesses."""
+    profiles = profile(X)
+    if not isinstance(refinement, Integral) or refinement < 1:
+        raise ValueError(f"refinement must be an integer of at least 1, not {refinement!r}.")
+    return profiles
+
+
+def _basis(radii: np.ndarray, thicknesses: np.ndarray, refinement: int) -> Any:
+    fem = _scikit_fem()
+    mesh = fem.MeshQuad(*section_mesh(radii, thicknesses, refinement))
+    return fem.Basis(mesh, fem.ElementQuad2(), intorder=4)
 
 
 def _scikit_fem() -> ModuleType:

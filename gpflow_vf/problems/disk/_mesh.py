@@ -14,6 +14,11 @@ LAYERS = 7
 CORNER_SCALE = 0.15
 
 
+def grid_shape(refinement: int) -> tuple[int, int]:
+    """Return the numbers of cells from bore to rim, and from mid-plane to face."""
+    return 2 * sum(COLUMNS) * refinement, LAYERS * refinement
+
+
 def section_mesh(
     radii: np.ndarray, thicknesses: np.ndarray, refinement: int
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,157 @@
+"""The linear map from a field on one mesh to the field on the next, learnt from paired runs.
+
+Over the runs, each fine node is a Gaussian process with a free constant and four parts: linear in
+the few coarse nodes that vary most like it, linear in the whole coarse field, smooth in the inputs,
+and white. The first two are the link. The others keep it from explaining what it should not.
+
+The first part is an interpolation that needs no coordinates. It is what lets a prediction leave
+the span of a handful of fine runs.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from scipy.linalg import null_space
+from scipy.spatial import KDTree
+
+from .modes import MOST_MODES, blocks, centre_of, leading
+
+# Nodes are compared in this many leading directions of the runs, and a match may be up to twice
+# as far as the best. Without either limit, a tree is no faster than comparing all pairs.
+_DIRECTIONS, _SLACK = 12, 1.0
+
+
+@dataclass(frozen=True)
+class Link:
+    """A sparse plus a low-rank matrix, from C coarse nodes to M fine ones.
+
+    Attributes:
+        sources, weights: [k, M], the coarse nodes that each fine node follows, and by how much.
+        encoder, decoder: [R, C] and [R, M].
+    """
+
+    sources: Any
+    weights: Any
+    encoder: Any
+    decoder: Any
+
+    def __call__(self, U: Any) -> tf.Tensor:
+        """Map fields [N, C] to [N, M]."""
+        by_node = tf.transpose(U)  # whole rows are gathered much faster than columns
+        total = tf.matmul(self.decoder, tf.matmul(self.encoder, by_node), transpose_a=True)
+        for j in range(self.sources.shape[0]):
+            total += self.weights[j][:, None] * tf.gather(by_node, self.sources[j])
+        return tf.transpose(total)
+
+
+class Setting(NamedTuple):
+    """How many coarse nodes a fine one follows, and the other parts' variances beside theirs."""
+
+    sources: int = 4
+    whole: float = 1e-2
+    smooth: float = 1e-4
+    white: float = 1e-6
+
+
+class Pairs(NamedTuple):
+    """The runs that a link is learnt from.
+
+    Attributes:
+        coarse, fine: [n, C] and [n, M].
+        guessed: [n, C], the coarse fields as they would be predicted at new inputs.
+        kernel: [n, n], a covariance of smooth functions of the inputs.
+        same_mesh: whether the fields have one shape, so that a node may well follow itself.
+    """
+
+    coarse: np.ndarray
+    fine: np.ndarray
+    guessed: np.ndarray
+    kernel: np.ndarray
+    same_mesh: bool
+
+
+class Regression:
+    """The processes of all fine nodes, given the runs `rows`."""
+
+    def __init__(self, pairs: Pairs, rows: np.ndarray) -> None:
+        self.pairs, self.rows = pairs, rows
+        self.centre = centre_of(pairs.coarse[rows])
+        A = pairs.coarse[rows] - self.centre
+        values, vectors = leading(A @ A.T, MOST_MODES)
+        self.encoder = (vectors / np.sqrt(values * values.sum())).T @ A
+        self.features = A @ self.encoder.T
+        self.contrasts = null_space(np.ones((1, len(rows)))).T  # blind to the constant
+        self.directions = vectors[:, :_DIRECTIONS]
+        self.varying = np.flatnonzero(A.any(axis=0))
+        self.tree = KDTree(self._profiles(A)[self.varying], balanced_tree=False)
+        self.by_node = np.ascontiguousarray(A.T)
+
+    def _profiles(self, A: np.ndarray) -> np.ndarray:
+        """Return points [M, d] that are close where columns of A correlate, with either sign."""
+        P = A.T @ self.directions
+        norms = np.copysign(np.linalg.norm(P, axis=1, keepdims=True), P[:, :1])
+        return P / np.where(norms == 0, 1.0, norms)
+
+    def sources(self, nodes: np.ndarray, count: int) -> np.ndarray:
+        """Return the coarse nodes [m, k] that vary most like each of the fine `nodes` [m]."""
+        count = min(count, len(self.varying))
+        if count == 0:
+            return np.zeros((len(nodes), 0), int)
+        profiles = self._profiles(self._fine(nodes))
+        found = self.varying[self.tree.query(profiles, range(1, count + 1), eps=_SLACK)[1]]
+        if not self.pairs.same_mesh:
+            return found
+        found = np.c_[nodes, found]
+        repeats = np.c_[np.zeros(len(nodes), bool), found[:, 1:] == nodes[:, None]]
+        return np.take_along_axis(found, np.argsort(repeats, axis=1, kind="stable"), 1)[:, :count]
+
+    def _fine(self, nodes: np.ndarray) -> np.ndarray:
+        Y = self.pairs.fine[np.ix_(self.rows, nodes)]
+        return Y - centre_of(Y)
+
+    def _covariance(self, setting: Setting) -> np.ndarray:
+        """Return that [n, n] of the parts that are not the link, at all runs."""
+        kernel = self.pairs.kernel
+        return setting.smooth * kernel + setting.white * np.eye(len(kernel)) / len(kernel)
+
+    def _whitener(self, setting: Setting) -> np.ndarray:
+        """Return W, with W^T W the precision of all parts but the first, the constant included."""
+        K = self._covariance(setting)[np.ix_(self.rows, self.rows)]
+        K = K + setting.whole * self.features @ self.features.T
+        values, vectors = np.linalg.eigh(self.contrasts @ K @ self.contrasts.T)
+        least = setting.white / len(self.pairs.kernel)
+        return (vectors / np.sqrt(np.maximum(values, least))).T @ self.contrasts
+
+    def solved(self, setting: Setting, nodes: np.ndarray, sources: np.ndarray) -> Link:
+        """Return the posterior mean of the link to the fine `nodes` [m] from `sources` [m, k]."""
+        W, A = self._whitener(setting), self.by_node[sources]
+        size = np.sqrt(np.einsum("mkn,mkn->m", A, A))[:, None]
+        size[size == 0] = 1.0
+        B = (A.reshape(-1, len(self.rows)) @ W.T).reshape(*sources.shape, len(W)) / size[..., None]
+        y = self._fine(nodes).T @ W.T
+        precision = B @ B.swapaxes(1, 2) + np.eye(sources.shape[1])
+        weights = np.linalg.solve(precision, B @ y[..., None])[..., 0]
+        rest = y - np.einsum("mk,mkn->mn", weights, B)
+        decoder = setting.whole * (W @ self.features).T @ rest.T
+        return Link(sources.T, (weights / size).T, self.encoder, decoder)
+
+    def link(self, setting: Setting) -> Link:
+        """Return the link to all fine nodes."""
+        every = np.arange(self.pairs.fine.shape[1])
+        chunks = (
+            every[rows] for rows in blocks(len(every), len(self.rows) * (1 + setting.sources))
+        )
+        parts = [self.solved(setting, m, self.sources(m, setting.sources)) for m in chunks]
+        sources, weights, decoder = (
+            np.hstack([getattr(part, name) for part in parts])
+            for name in ("sources", "weights", "decoder")
+        )
+        return Link(sources.astype(np.int32), weights, self.encoder, decoder)
+
+    def smoother(self, setting: Setting, held: np.ndarray) -> np.ndarray:
+        """Return the weights [h, n] that predict, at the runs `held`, what the link leaves."""
+        W, K = self._whitener(setting._replace(whole=0.0)), self._covariance(setting)
+        average = K[np.ix_(self.rows, self.rows)].mean(axis=0)
+        return 1 / len(self.rows) + (K[np.ix_(held, self.rows)] - average) @ W.T @ W

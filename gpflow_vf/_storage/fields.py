@@ -1,0 +1,132 @@
+"""A model of fields as JSON and back, and what its SavedModel computes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from .._fields.bands import Choices
+from .._fields.link import Link
+from .._fields.meshes import Fields, Mesh
+from .._fields.model import FieldCoKriging, interval
+from .._fields.runs import Runs
+from .._fields.terms import Stack, Stage, Term
+from . import manifest
+from .objects import Fetch, Json, Store
+from .signatures import Tensors, _in_chunks, _with_members, signature
+
+CLASS = "FieldCoKriging"
+_LINK = ("sources", "weights", "encoder", "decoder")
+_TERM = ("centre", "modes", "leftover", "paired", "shifts")
+
+
+def describe(model: FieldCoKriging, store: Store) -> Json:
+    """Return the description of a model, whose arrays go to `store`."""
+    runs, choices = model._runs, model._choices
+    return {
+        "class": CLASS,
+        "columns": manifest.describe_columns(runs.columns),
+        "blackbox": model._blackbox is not None,
+        "log_inputs": choices.log_inputs,
+        "num_base_points": choices.num_base_points,
+        "seed": int(choices.seed) if isinstance(choices.seed, int | np.integer) else None,
+        "search": choices.search,
+        "runs": [
+            {
+                "X": store(X),
+                "Y": store(fields.values),
+                "sound": store(fields.sound),
+                "shape": fields.mesh.shape,
+                "masked": store(fields.mesh.masked),
+                "node_names": fields.mesh.names,
+            }
+            for X, fields in zip(runs.inputs, runs.fields, strict=True)
+        ],
+        "terms": [
+            {
+                "link": term.link and {key: store(getattr(term.link, key)) for key in _LINK},
+                **{key: store(getattr(term, key)) for key in _TERM},
+                "floor": term.floor,
+                "gain": term.gain,
+                "bands": [manifest.describe(band, store) for band in term.models],
+            }
+            for term in model._terms
+        ],
+    }
+
+
+def build(saved: Json, fetch: Fetch, function: Any, custom: Mapping[str, type]) -> FieldCoKriging:
+    """Return the model that `saved` describes, with `function` as its blackbox."""
+
+    def fields(entry: Json) -> Fields:
+        names = entry["node_names"] and tuple(entry["node_names"])
+        mesh = Mesh(tuple(entry["shape"]), fetch(entry["masked"]), names)
+        return Fields(mesh, fetch(entry["Y"]), fetch(entry["sound"]))
+
+    def term(entry: Json) -> Term:
+        return Term(
+            link=entry["link"] and Link(**{key: fetch(entry["link"][key]) for key in _LINK}),
+            **{key: fetch(entry[key]) for key in _TERM},
+            floor=entry["floor"],
+            gain=entry["gain"],
+            models=tuple(manifest.build(band, fetch, None, custom) for band in entry["bands"]),
+        )
+
+    inputs = [fetch(entry["X"]) for entry in saved["runs"]]
+    runs = Runs.of(manifest.build_columns(saved["columns"]), inputs, [*map(fields, saved["runs"])])
+    logs = None if saved["log_inputs"] is None else tuple(saved["log_inputs"])
+    choices = Choices(logs, saved["num_base_points"], saved["seed"], saved["search"])
+    model = FieldCoKriging.__new__(FieldCoKriging)
+    model._assemble(runs, choices, [*map(term, saved["terms"])], function)
+    return model
+
+
+def _in_variables(stage: Stage, variables: dict[int, tf.Variable]) -> Stage:
+    """Move a stage's arrays out of the graph, which is limited to 2 GB."""
+
+    def held(tensor: tf.Tensor) -> tf.Variable:
+        return variables.setdefault(id(tensor), tf.Variable(tensor, trainable=False))
+
+    return replace(
+        stage,
+        predictors=tuple(_with_members(predictor, variables) for predictor in stage.predictors),
+        link=stage.link and Link(*(held(getattr(stage.link, key)) for key in _LINK)),
+        centre=held(stage.centre),
+        modes=held(stage.modes),
+        patterns=held(stage.patterns),
+    )
+
+
+def servable(model: FieldCoKriging, probability: float) -> tuple[tf.Module, dict[str, Any]]:
+    """Return the variables and the signatures of the top level."""
+    variables: dict[int, tf.Variable] = {}
+    top, columns = model.num_levels - 1, model._columns
+    stack = Stack(tuple(_in_variables(stage, variables) for stage in model._stack(top).stages))
+    module, low, mesh = tf.Module(), model._mesh(0), model._mesh(top)
+    module.factors = list(variables.values())
+
+    def mean(x: tf.Tensor) -> list[tf.Tensor]:
+        return [mesh.shaped(stack.mean(stack.parts(x, "none", {})))]
+
+    def moments(x: tf.Tensor, y_low: tf.Tensor | None = None) -> list[tf.Tensor]:
+        parts = stack.parts(x, "diagonal", {} if y_low is None else {0: low.filled(y_low, "y_low")})
+        return [mesh.shaped(stack.mean(parts)), mesh.shaped(stack.variance(parts))]
+
+    def ends(x: tf.Tensor) -> list[tf.Tensor]:
+        mean, variance = moments(x)
+        return list(interval(mean, variance, probability))
+
+    def served(function: Callable[..., Any], *names: str, **more: Any) -> Any:
+        def chunked(*tensors: tf.Tensor) -> Tensors:
+            return _in_chunks(function, {name: list(mesh.shape) for name in names}, *tensors)
+
+        return signature(chunked, columns, **more)
+
+    return module, {
+        "serving_default": served(moments, "mean", "variance"),
+        "predict_mean": served(mean, "mean"),
+        "predict_interval": served(ends, "lower", "upper"),
+        "predict_given_low": served(moments, "mean", "variance", y_low=low.shape),
+    }
