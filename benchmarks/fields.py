@@ -160,7 +160,7 @@ def large() -> None:
     """Fit 500 coarse and 20 fine runs of 100,000 nodes each, beside one thin SVD of them all."""
     X, X_test = np.split(np.random.default_rng(0).random((550, 4)), [500])
     data = [(X, plume(X, (250, 400), 0.02)), (X[:20], plume(X[:20], (400, 250), 0.0))]
-    stacked = np.vstack([Y.reshape(len(Y), -1) for _, Y in data])
+    stacked = np.vstack([Y.reshape(len(Y), -1) for _, Y in data]).T  # tall is the faster way
     _, *svd = cost(lambda: np.linalg.svd(stacked, full_matrices=False)[1])
     model, *fit = cost(lambda: fitted(vf.FieldCoKriging(data)))
     error = pooled_rrms(model.predict_mean(X_test), plume(X_test, (400, 250), 0.0))

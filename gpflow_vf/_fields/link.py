@@ -8,6 +8,7 @@ The first part is an interpolation that needs no coordinates. It is what lets a 
 the span of a handful of fine runs.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -55,13 +56,14 @@ class Setting(NamedTuple):
     white: float = 1e-6
 
 
-class Pairs(NamedTuple):
+@dataclass(frozen=True)
+class Pairs:
     """The runs that a link is learnt from.
 
     Attributes:
         coarse, fine: [n, C] and [n, M].
         guessed: [n, C], the coarse fields as they would be predicted at new inputs.
-        kernel: [n, n], a covariance of smooth functions of the inputs.
+        kernel: [n, n], a covariance of smooth functions of the inputs, with a trace of 1.
         same_mesh: whether the fields have one shape, so that a node may well follow itself.
     """
 
@@ -71,45 +73,53 @@ class Pairs(NamedTuple):
     kernel: np.ndarray
     same_mesh: bool
 
+    @functools.cached_property
+    def by_node(self) -> np.ndarray:
+        """The coarse fields less their mean, as [C, n]."""
+        return np.ascontiguousarray((self.coarse - centre_of(self.coarse)).T)
+
+
+def _centred(Y: np.ndarray) -> np.ndarray:
+    return Y - centre_of(Y)
+
 
 class Regression:
-    """The processes of all fine nodes, given the runs `rows`."""
+    """The processes of all fine nodes, given the runs `rows`. It holds little of a mesh's size."""
 
     def __init__(self, pairs: Pairs, rows: np.ndarray) -> None:
         self.pairs, self.rows = pairs, rows
-        self.centre = centre_of(pairs.coarse[rows])
-        A = pairs.coarse[rows] - self.centre
-        values, vectors = leading(A @ A.T, MOST_MODES)
-        self.encoder = (vectors / np.sqrt(values * values.sum())).T @ A
-        self.features = A @ self.encoder.T
+        A = _centred(pairs.coarse[rows])
+        self.squares = np.einsum("nc,nc->c", A, A)
+        self.values, self.vectors = leading(A @ A.T, MOST_MODES)
+        # The whole coarse field's modes at the runs, scaled so that their kernel has a trace of 1.
+        self.features = self.vectors * np.sqrt(self.values / self.values.sum())
         self.contrasts = null_space(np.ones((1, len(rows)))).T  # blind to the constant
-        self.directions = vectors[:, :_DIRECTIONS]
-        self.varying = np.flatnonzero(A.any(axis=0))
-        self.tree = KDTree(self._profiles(A)[self.varying], balanced_tree=False)
-        self.by_node = np.ascontiguousarray(A.T)
 
-    def _profiles(self, A: np.ndarray) -> np.ndarray:
-        """Return points [M, d] that are close where columns of A correlate, with either sign."""
-        P = A.T @ self.directions
+    def encoder(self) -> np.ndarray:
+        """Return the matrix [R, C] that takes a coarse field to its features."""
+        mixing = self.vectors / np.sqrt(self.values * self.values.sum())
+        return np.asarray(mixing.T @ _centred(self.pairs.coarse[self.rows]))
+
+    def _profiles(self, Y: np.ndarray) -> np.ndarray:
+        """Return points [M, d] that are close where nodes of Y [n, M] correlate, of either sign."""
+        P = _centred(Y[self.rows]).T @ self.vectors[:, :_DIRECTIONS]
         norms = np.copysign(np.linalg.norm(P, axis=1, keepdims=True), P[:, :1])
-        return P / np.where(norms == 0, 1.0, norms)
+        return np.asarray(P / np.where(norms == 0, 1.0, norms))
 
     def sources(self, nodes: np.ndarray, count: int) -> np.ndarray:
         """Return the coarse nodes [m, k] that vary most like each of the fine `nodes` [m]."""
-        count = min(count, len(self.varying))
+        varying = np.flatnonzero(self.squares)
+        count = min(count, len(varying))
         if count == 0:
             return np.zeros((len(nodes), 0), int)
-        profiles = self._profiles(self._fine(nodes))
-        found = self.varying[self.tree.query(profiles, range(1, count + 1), eps=_SLACK)[1]]
+        tree = KDTree(self._profiles(self.pairs.coarse)[varying], balanced_tree=False)
+        profiles = self._profiles(self.pairs.fine[:, nodes])
+        found = varying[tree.query(profiles, range(1, count + 1), eps=_SLACK)[1]]
         if not self.pairs.same_mesh:
             return found
         found = np.c_[nodes, found]
         repeats = np.c_[np.zeros(len(nodes), bool), found[:, 1:] == nodes[:, None]]
         return np.take_along_axis(found, np.argsort(repeats, axis=1, kind="stable"), 1)[:, :count]
-
-    def _fine(self, nodes: np.ndarray) -> np.ndarray:
-        Y = self.pairs.fine[np.ix_(self.rows, nodes)]
-        return Y - centre_of(Y)
 
     def _covariance(self, setting: Setting) -> np.ndarray:
         """Return that [n, n] of the parts that are not the link, at all runs."""
@@ -122,36 +132,36 @@ class Regression:
         K = K + setting.whole * self.features @ self.features.T
         values, vectors = np.linalg.eigh(self.contrasts @ K @ self.contrasts.T)
         least = setting.white / len(self.pairs.kernel)
-        return (vectors / np.sqrt(np.maximum(values, least))).T @ self.contrasts
+        return np.asarray((vectors / np.sqrt(np.maximum(values, least))).T @ self.contrasts)
 
-    def solved(self, setting: Setting, nodes: np.ndarray, sources: np.ndarray) -> Link:
-        """Return the posterior mean of the link to the fine `nodes` [m] from `sources` [m, k]."""
-        W, A = self._whitener(setting), self.by_node[sources]
-        size = np.sqrt(np.einsum("mkn,mkn->m", A, A))[:, None]
-        size[size == 0] = 1.0
-        B = (A.reshape(-1, len(self.rows)) @ W.T).reshape(*sources.shape, len(W)) / size[..., None]
-        y = self._fine(nodes).T @ W.T
-        precision = B @ B.swapaxes(1, 2) + np.eye(sources.shape[1])
-        weights = np.linalg.solve(precision, B @ y[..., None])[..., 0]
-        rest = y - np.einsum("mk,mkn->mn", weights, B)
-        decoder = setting.whole * (W @ self.features).T @ rest.T
-        return Link(sources.T, (weights / size).T, self.encoder, decoder)
+    def solved(
+        self, setting: Setting, nodes: np.ndarray, sources: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the weights [k, m] and the decoder [R, m] of fine `nodes` with `sources` [m, k]."""
+        W, n, k = self._whitener(setting), len(self.pairs.fine), sources.shape[1]
+        of_all_runs = np.eye(n)[:, self.rows] @ W.T
+        weights, decoder = np.empty((k, len(nodes))), np.empty((len(self.values), len(nodes)))
+        for some in blocks(len(nodes), 4 * (n + k) * (1 + k)):
+            # Each node's sources are scaled so that their kernel, too, has a trace of 1.
+            size = np.sqrt(self.squares[sources[some]].sum(axis=1, keepdims=True))
+            size[size == 0] = 1.0
+            B = np.tensordot(self.pairs.by_node[sources[some]], of_all_runs, 1) / size[..., None]
+            y = _centred(self.pairs.fine[np.ix_(self.rows, nodes[some])]).T @ W.T
+            slopes = np.linalg.solve(B @ B.swapaxes(1, 2) + np.eye(k), B @ y[..., None])[..., 0]
+            rest = y - np.einsum("mk,mkn->mn", slopes, B)
+            weights[:, some] = (slopes / size).T
+            decoder[:, some] = setting.whole * (W @ self.features).T @ rest.T
+        return weights, decoder
 
     def link(self, setting: Setting) -> Link:
-        """Return the link to all fine nodes."""
-        every = np.arange(self.pairs.fine.shape[1])
-        chunks = (
-            every[rows] for rows in blocks(len(every), len(self.rows) * (1 + setting.sources))
-        )
-        parts = [self.solved(setting, m, self.sources(m, setting.sources)) for m in chunks]
-        sources, weights, decoder = (
-            np.hstack([getattr(part, name) for part in parts])
-            for name in ("sources", "weights", "decoder")
-        )
-        return Link(sources.astype(np.int32), weights, self.encoder, decoder)
+        """Return the posterior mean of the link to all fine nodes."""
+        nodes = np.arange(self.pairs.fine.shape[1])
+        sources = self.sources(nodes, setting.sources)
+        weights, decoder = self.solved(setting, nodes, sources)
+        return Link(sources.T.astype(np.int32, order="C"), weights, self.encoder(), decoder)
 
     def smoother(self, setting: Setting, held: np.ndarray) -> np.ndarray:
         """Return the weights [h, n] that predict, at the runs `held`, what the link leaves."""
         W, K = self._whitener(setting._replace(whole=0.0)), self._covariance(setting)
         average = K[np.ix_(self.rows, self.rows)].mean(axis=0)
-        return 1 / len(self.rows) + (K[np.ix_(held, self.rows)] - average) @ W.T @ W
+        return np.asarray(1 / len(self.rows) + (K[np.ix_(held, self.rows)] - average) @ W.T @ W)

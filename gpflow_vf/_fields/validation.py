@@ -26,31 +26,31 @@ class _Fold:
         self.pairs, self.held, self.nodes = pairs, held, nodes
         self.regression = Regression(pairs, np.setdiff1d(np.arange(len(pairs.fine)), held))
         self.sources = self.regression.sources(nodes, max(_CHOICES["sources"]))
-        # All that the trials read of the coarse fields, so that their cost is not the mesh's.
+        # The little that the trials read of the coarse fields, so that their cost is not the mesh's.
+        encoder = self.regression.encoder()
         self.read = [
-            (U[:, self.sources], U @ self.regression.encoder.T)
-            for U in (pairs.coarse, pairs.guessed[held])
+            (U[:, self.sources], U @ encoder.T) for U in (pairs.coarse, pairs.guessed[held])
         ]
+        self.fine = pairs.fine[:, nodes]
 
     def errors(self, setting: Setting) -> np.ndarray:
         """Return the squared error [2] at `nodes`, from true and from guessed coarse fields."""
-        link = self.regression.solved(setting, self.nodes, self.sources[:, : setting.sources])
+        regression, k = self.regression, setting.sources
+        weights, decoder = regression.solved(setting, self.nodes, self.sources[:, :k])
         true, guessed = (
-            np.einsum("nmk,km->nm", local[..., : setting.sources], link.weights)
-            + whole @ link.decoder
+            np.einsum("nmk,km->nm", local[..., :k], weights) + whole @ decoder
             for local, whole in self.read
         )
-        fine, rows = self.pairs.fine[:, self.nodes], self.regression.rows
-        missing = (
-            fine[self.held] - self.regression.smoother(setting, self.held) @ (fine - true)[rows]
-        )
+        smooth = regression.smoother(setting, self.held) @ (self.fine - true)[regression.rows]
+        missing = self.fine[self.held] - smooth
         return np.array([np.sum((missing - mapped) ** 2) for mapped in (true[self.held], guessed)])
 
     def surprises(self, setting: Setting) -> np.ndarray:
         """Return what the smooth part cannot foresee [h, C] of the held runs' coarse fields."""
-        regression = self.regression
-        own = self.pairs.coarse[self.held] - regression.centre
-        return np.asarray(own - regression.smoother(setting, self.held) @ regression.by_node.T)
+        U, regression = self.pairs.by_node.T, self.regression
+        return np.asarray(
+            U[self.held] - regression.smoother(setting, self.held) @ U[regression.rows]
+        )
 
 
 def learnt(pairs: Pairs) -> tuple[Link, np.ndarray]:
