@@ -29,7 +29,8 @@ def of(
 
 def _sizes(stack: Stack) -> tuple[int, int]:
     """Return the numbers of patterns and of nodes."""
-    return sum(len(stage.patterns) for stage in stack.stages), stack.stages[-1].patterns.shape[1]
+    sets = [F for stage in stack.stages for F in stage.patterns]
+    return sum(map(len, sets)), sets[0].shape[1]
 
 
 def require_room(stack: Stack, rows: int | None, full_cov: bool, full_output_cov: bool) -> None:
@@ -55,7 +56,7 @@ def require_room_for_samples(stack: Stack, rows: int | None, count: int, full_co
     what = f"Drawing {count:,} times {rows:,} fields of {nodes:,} nodes"
     _require(count * rows * max(nodes, patterns), what, "Draw fewer at a time.")
     if full_cov:
-        coefficients = sum(len(stage.modes) + 1 for stage in stack.stages)
+        coefficients = sum(len(stage.modes) + 2 for stage in stack.stages)
         remedy = "Pass full_cov=False: each field is still coherent, but independent of the others."
         _require(coefficients * rows**2, f"The covariance between {rows:,} rows", remedy)
 

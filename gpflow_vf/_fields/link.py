@@ -47,6 +47,38 @@ class Link:
         return tf.transpose(total)
 
 
+@dataclass(frozen=True)
+class Novelty:
+    """How far coarse fields are from all combinations of those that a link was learnt from.
+
+    The link's error grows with that distance. Its square is the posterior variance of a process
+    that is linear in the whole coarse field, with a noise of `white`.
+
+    Attributes:
+        centre, known: [C] and [R, C], the runs' mean, and their modes, shrunk for that noise.
+        usual: the mean distance of held-out runs.
+    """
+
+    centre: Any
+    known: Any
+    white: Any
+    usual: Any = 1.0
+
+    def __call__(self, U: Any, full: bool) -> tf.Tensor:
+        """Return variances [N] or covariances [N, N] at fields [N, C], near 1 for usual ones.
+
+        The variance is the distance and not its square, which swings more than errors do.
+        """
+        A = U - self.centre
+        Z = tf.matmul(A, self.known, transpose_b=True)
+        squares = tf.maximum(tf.reduce_sum(A**2, 1) - tf.reduce_sum(Z**2, 1), 0.0) + self.white
+        if not full:
+            return tf.sqrt(squares) / self.usual
+        products = tf.matmul(A, A, transpose_b=True) - tf.matmul(Z, Z, transpose_b=True)
+        roots = squares**0.25
+        return tf.linalg.set_diag(products, squares) / roots / roots[:, None] / self.usual
+
+
 class Setting(NamedTuple):
     """How many coarse nodes a fine one follows, and the other parts' variances beside theirs."""
 
@@ -159,6 +191,13 @@ class Regression:
         sources = self.sources(nodes, setting.sources)
         weights, decoder = self.solved(setting, nodes, sources)
         return Link(sources.T.astype(np.int32, order="C"), weights, self.encoder(), decoder)
+
+    def novelty(self, setting: Setting) -> Novelty:
+        """Return the distance from these runs' coarse fields."""
+        total = self.values.sum()
+        white = setting.white * (total or 1.0) / len(self.pairs.fine)
+        known = np.sqrt(total * self.values / (self.values + white))[:, None] * self.encoder()
+        return Novelty(centre_of(self.pairs.coarse[self.rows]), known, np.float64(white))
 
     def smoother(self, setting: Setting, held: np.ndarray) -> np.ndarray:
         """Return the weights [h, n] that predict, at the runs `held`, what the link leaves."""

@@ -102,17 +102,15 @@ class Components:
         return missed
 
 
-def patterns(errors: list[np.ndarray]) -> np.ndarray:
-    """Return fields [R, M] whose random combinations look like a sum of such errors [H, M].
+def patterns(errors: np.ndarray) -> np.ndarray:
+    """Return fields [R, M] whose random combinations look like those errors [H, M].
 
     Each node has exactly the errors' mean square. Too many errors are mixed down to `MOST_MODES`
     fields, which keeps the correlations between nodes roughly.
     """
-    if sum(map(len, errors)) <= MOST_MODES:
-        return np.vstack([E / np.sqrt(len(E)) for E in errors])
-    rng = np.random.default_rng(0)
-    mixed: Any = sum(rng.normal(0, len(E) ** -0.5, (MOST_MODES, len(E))) @ E for E in errors)
-    wanted = sum(np.einsum("hm,hm->m", E, E) / len(E) for E in errors)
-    found = np.einsum("rm,rm->m", mixed, mixed)
-    mixed *= np.sqrt(wanted / np.where(found > 0, found, 1.0))
+    if len(errors) <= MOST_MODES:
+        return np.asarray(errors / np.sqrt(max(len(errors), 1)))
+    mixed = np.random.default_rng(0).standard_normal((MOST_MODES, len(errors))) @ errors
+    wanted, found = (np.einsum("hm,hm->m", E, E) for E in (errors, mixed))
+    mixed *= np.sqrt(wanted / len(errors) / np.where(found > 0, found, 1.0))
     return np.asarray(mixed)

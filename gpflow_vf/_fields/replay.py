@@ -29,10 +29,12 @@ def parts_at(
             given[here] = fields[run[here], :]
             parts.append(part._replace(given=given))
             continue
-        moments, shift = np.array(part[:2]), np.zeros((len(X), fields.shape[1]))
+        moments = np.array([part.mean, part.spread])
         if here.any():
             moments[:, here] = bands.left_out(term.models, fields.shape[0])[:, run[here]]
-        rows, pairs = np.nonzero(run[:, None] == term.paired)
-        shift[rows] = -term.shifts[pairs]
-        parts.append(Part(moments[0], moments[1], shift))
+        part = Part(moments[0], moments[1])
+        if term.coupling is not None:
+            pairs = run[:, None] == term.coupling.paired
+            part = part._replace(shift=-1.0 * pairs @ term.coupling.shifts, held=pairs.any(axis=1))
+        parts.append(part)
     return parts

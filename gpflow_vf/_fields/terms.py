@@ -1,12 +1,13 @@
 """A fitted level, and the predictions that the levels make together.
 
-The field of a level is `link(field below) + centre + c(x) @ modes + e(x) @ leftover`. The
-coefficients c are Gaussian processes, and e are independent errors with a variance near 1. So every
-field is a mean plus independent random multiples of fixed patterns.
+The field of a level is `link(field below) + centre + c(x) @ modes`, plus random multiples of what
+held-out runs showed the modes and the link to miss. The coefficients c are Gaussian processes. So
+every field is a mean plus independent random multiples of fixed patterns.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,22 @@ from .._models import factors
 from .._models.model import CoKriging
 from .._posteriors.chain import Spread
 from .._posteriors.predictors import Query
-from .link import Link
+from .link import Link, Novelty
+from .modes import patterns
+
+
+class Coupling(NamedTuple):
+    """How a level follows the one below.
+
+    Attributes:
+        paired, shifts: the runs [n] that the link was learnt from, and how much each one's
+            presence moves its own prediction [n, M].
+    """
+
+    link: Link
+    novelty: Novelty
+    paired: np.ndarray
+    shifts: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -24,23 +40,19 @@ class Term:
     """What one level adds to the linked field below it.
 
     Attributes:
-        link: None if the level ignores those below.
+        coupling: None if the level ignores those below.
         centre, modes, leftover: [M], [K, M] and [R, M].
         models: of the K coefficients, band by band.
-        floor, gain: e has the variance floor + gain * (the sum of the variances of c).
-        paired, shifts: the runs [n] that the link was learnt from, and how much each one's
-            presence moves its own prediction [n, M].
+        floor, gain: the leftover's multiples have the variance floor + gain * sum(variances of c).
     """
 
-    link: Link | None
+    coupling: Coupling | None
     centre: np.ndarray
     modes: np.ndarray
     leftover: np.ndarray
     models: tuple[CoKriging, ...]
     floor: float
     gain: float
-    paired: np.ndarray
-    shifts: np.ndarray
 
 
 class Part(NamedTuple):
@@ -50,12 +62,14 @@ class Part(NamedTuple):
         mean: [N, K], of the coefficients.
         spread: their variances [N, K], their covariances [K, N, N], or None.
         shift: [N, M], added to the field.
+        held: the mask [N] of the link's own runs, if they are to count as new.
         given: the field itself [N, M], in the rows where it is finite.
     """
 
     mean: Any
     spread: Any
     shift: Any = 0.0
+    held: Any = False
     given: Any = None
 
     @property
@@ -68,17 +82,52 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Stage:
-    """A term as tensors, with its `patterns` [K + R, M] carried up to the predicted level."""
+    """A term as tensors.
+
+    Attributes:
+        inputs: the columns of X that the level has.
+        patterns: those of the modes, the leftover and the link, as the predicted level sees them.
+    """
 
     level: int
     inputs: tuple[int, ...]
     predictors: tuple[Any, ...]
     link: Link | None
+    novelty: Novelty | None
     centre: Any
     modes: Any
-    patterns: Any
+    patterns: tuple[Any, ...]
     floor: float
     gain: float
+
+    @staticmethod
+    def of(term: Term, level: int, inputs: tuple[int, ...]) -> "Stage":
+        """Return the stage of a term that is predicted itself."""
+        coupling = term.coupling
+        errors = [] if coupling is None else [patterns(coupling.shifts)]
+        modes = tf.constant(term.modes)
+        return Stage(
+            level=level,
+            inputs=inputs,
+            predictors=tuple(map(factors.cached, term.models)),
+            link=coupling and each_array(tf.constant, coupling.link),
+            novelty=coupling and each_array(tf.constant, coupling.novelty),
+            centre=tf.constant(term.centre),
+            modes=modes,
+            patterns=(modes, *map(tf.constant, [term.leftover, *errors])),
+            floor=term.floor,
+            gain=term.gain,
+        )
+
+    def spreads(self, part: Part, below: tf.Tensor | None) -> list[tf.Tensor]:
+        """Return the spread of each set of patterns' multiples, given the mean field `below`."""
+        C, full = part.spread, len(part.spread.shape) == 3
+        own = tf.eye(tf.shape(C)[1], dtype=tf.float64) if full else 1.0
+        spreads = [C, self.floor * own + self.gain * tf.reduce_sum(C, int(not full), keepdims=True)]
+        if self.novelty is not None:
+            novelty = tf.where(part.held, np.float64(1), self.novelty(below, full))
+            spreads.append(novelty[None] if full else novelty[:, None])
+        return spreads
 
     def part(self, X: tf.Tensor, spread: Spread) -> Part:
         """Predict the coefficients at X [N, D]. What a model calls noise is part of a field."""
@@ -101,57 +150,51 @@ class Stack:
     @staticmethod
     def of(terms: Sequence[Term], inputs: Sequence[tuple[int, ...]]) -> "Stack":
         """Stack terms up to the last; `inputs` names the columns of X that each one reads."""
-        first = max(t for t, term in enumerate(terms) if term.link is None)
-        links = {t: _as_tensors(terms[t].link) for t in range(first + 1, len(terms))}
-        stages = []
-        for t, term in list(enumerate(terms))[first:]:
-            patterns = tf.constant(np.vstack([term.modes, term.leftover]))
-            for above in range(t + 1, len(terms)):
-                patterns = links[above](patterns)
-            predictors = tuple(map(factors.cached, term.models))
-            arrays = tf.constant(term.centre), tf.constant(term.modes), patterns
-            stages.append(
-                Stage(t, inputs[t], predictors, links.get(t), *arrays, term.floor, term.gain)
-            )
+        first = max(t for t, term in enumerate(terms) if term.coupling is None)
+        stages: list[Stage] = []
+        for t in range(first, len(terms)):
+            top = Stage.of(terms[t], t, inputs[t])
+            if top.link is not None:
+                stages = [replace(s, patterns=tuple(map(top.link, s.patterns))) for s in stages]
+            stages.append(top)
         return Stack(tuple(stages))
 
     def parts(self, X: tf.Tensor, spread: Spread, given: dict[int, tf.Tensor]) -> list[Part]:
         """Predict every stage at X [N, D], where the fields of some levels are `given`."""
         return [s.part(X, spread)._replace(given=given.get(s.level)) for s in self.stages]
 
-    def mean(self, parts: Sequence[Part]) -> tf.Tensor:
-        """Return the mean field [N, M]."""
+    def _means(self, parts: Sequence[Part]) -> Iterator[tf.Tensor]:
         field = None
         for stage, part in zip(self.stages, parts, strict=True):
             own = tf.matmul(part.mean, stage.modes) + stage.centre + part.shift
             field = own if stage.link is None else own + stage.link(field)
             if part.given is not None:
                 field = tf.where(part.known[:, None], part.given, field)
-        return field
+            yield field
+
+    def mean(self, parts: Sequence[Part]) -> tf.Tensor:
+        """Return the mean field [N, M]."""
+        return list(self._means(parts))[-1]
 
     def spreads(self, parts: Sequence[Part]) -> list[tuple[tf.Tensor, tf.Tensor]]:
-        """Return patterns [J, M], each set with the spread of its multiples.
+        """Return sets of patterns [J, M], each with the spread of its multiples.
 
         That is [N, J] or [J, N, N], or has 1 for J if the patterns of a set all have the same.
         """
-        sets, unknown = [], 1.0
-        for stage, part in reversed(list(zip(self.stages, parts, strict=True))):
-            unknown *= 1 - tf.cast(part.known, tf.float64)  # a given field hides all below it
-            K, C = stage.modes.shape[0], part.spread
-            if len(C.shape) == 2:
-                errors = stage.floor + stage.gain * tf.reduce_sum(C, 1, keepdims=True)
-                mask = unknown[:, None]  # type: ignore[index]
-            else:
-                errors = stage.gain * tf.reduce_sum(C, 0, keepdims=True)
-                errors += stage.floor * tf.eye(tf.shape(C)[1], dtype=tf.float64)
-                mask = unknown[:, None] * unknown  # type: ignore[index]
-            sets += [(stage.patterns[:K], mask * C), (stage.patterns[K:], mask * errors)]
+        sets: list[tuple[tf.Tensor, tf.Tensor]] = []
+        below = itertools.chain([None], self._means(parts))
+        for stage, part, field in zip(self.stages, parts, below, strict=False):
+            sets += zip(stage.patterns, stage.spreads(part, field), strict=True)
+            if part.given is not None:  # such a field hides all that is unsure about it
+                unknown = tf.cast(~part.known, tf.float64)
+                mask = unknown[:, None] * (unknown if len(part.spread.shape) == 3 else 1.0)
+                sets = [(F, mask * C) for F, C in sets]
         return sets
 
     def variance(self, parts: Sequence[Part]) -> tf.Tensor:
         """Return the variance [N, M] of each node."""
-        patterns, variances = self.joined(parts, 1)
-        return tf.matmul(variances, patterns**2)
+        F, variances = self.joined(parts, 1)
+        return tf.matmul(variances, F**2)
 
     def joined(self, parts: Sequence[Part], axis: int) -> tuple[tf.Tensor, tf.Tensor]:
         """Return all patterns [J, M], and their multiples' spread, with J along `axis`."""
@@ -170,9 +213,10 @@ class Stack:
             else:  # round-off leaves such covariances indefinite, which Cholesky would refuse
                 values, vectors = tf.linalg.eigh(C)
                 multiples.append(vectors @ (tf.sqrt(tf.maximum(values, 0.0))[..., None] * normal))
-        patterns = tf.concat([F for F, _ in sets], 0)
-        return tf.tensordot(tf.transpose(tf.concat(multiples, 0)), patterns, 1)
+        F = tf.concat([F for F, _ in sets], 0)
+        return tf.tensordot(tf.transpose(tf.concat(multiples, 0)), F, 1)
 
 
-def _as_tensors(link: Any) -> Link:
-    return Link(*map(tf.constant, (link.sources, link.weights, link.encoder, link.decoder)))
+def each_array(function: Callable[[Any], Any], record: Any) -> Any:
+    """Apply a function to every field of a `Link` or a `Novelty`."""
+    return type(record)(*(function(getattr(record, field.name)) for field in fields(record)))

@@ -9,11 +9,11 @@ import numpy as np
 from .._data.checks import slices
 from . import bands, replay, validation
 from .bands import Bands, Effort
-from .link import Link, Pairs
+from .link import Pairs
 from .modes import Components, evenly, patterns
 from .report import FieldLevelReport
 from .runs import Runs
-from .terms import Term
+from .terms import Coupling, Term
 
 # A node's few weights are well known by then, and the modes' models see all runs anyway.
 _MOST_PAIRS = 128
@@ -82,13 +82,13 @@ def _linked(
         kernel=alone.kernel(X[paired][:, runs.own(t)]),
         same_mesh=fields.mesh.shape == runs.fields[t - 1].mesh.shape,
     )
-    link, shifts = validation.learnt(pairs)
+    link, novelty, shifts = validation.learnt(pairs)
     rest = fields[:, :]
     for rows in slices(len(X), max(_MOST_PAIRS, len(X) // 8)):
         rest[rows] -= link(coarse(X[rows], blind=t))
     components = Components.of(rest)
     fitted = Bands.fitted(runs, t, components, negligible, effort)
-    term = _term(components, fitted, link, paired, shifts)
+    term = _term(components, fitted, Coupling(link, novelty, paired, shifts))
 
     coefficients = bands.left_out(fitted.models, len(X))[0, paired]
     given = rest[paired] - term.centre - coefficients @ term.modes + shifts
@@ -96,26 +96,18 @@ def _linked(
     return _Candidate(term, fitted, np.sum(new**2) / len(new), np.sum(given**2) / len(given))
 
 
-def _term(
-    components: Components,
-    fitted: Bands,
-    link: Link | None = None,
-    paired: np.ndarray | None = None,
-    shifts: np.ndarray | None = None,
-) -> Term:
-    leftover = patterns([components.missed(fitted.count), *([] if shifts is None else [shifts])])
+def _term(components: Components, fitted: Bands, coupling: Coupling | None = None) -> Term:
+    leftover = patterns(components.missed(fitted.count))
     # What the modes leave of their own runs is missed even at those runs. The rest of the leftover
     # is like the models' own error: none at a run, and more with the distance from all runs.
     size, rest = np.sum(leftover**2), components.rests[fitted.count]
     floor = rest / size if fitted.variance > 0 and rest < size else 1.0
     return Term(
-        link=link,
+        coupling=coupling,
         centre=components.centre,
         modes=components.modes[: fitted.count].copy(),
         leftover=leftover,
         models=fitted.models,
         floor=float(floor),
         gain=float((1 - floor) / fitted.variance) if floor < 1 else 0.0,
-        paired=np.zeros(0, int) if paired is None else paired,
-        shifts=leftover[:0] if shifts is None else shifts,
     )

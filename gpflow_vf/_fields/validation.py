@@ -4,10 +4,11 @@ A fold finds each node's sources anew: among thousands of nodes some match any f
 """
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
-from .link import Link, Pairs, Regression, Setting
+from .link import Link, Novelty, Pairs, Regression, Setting
 
 _FOLDS = 8
 _NODES_FOR_SETTING = 300
@@ -53,8 +54,8 @@ class _Fold:
         )
 
 
-def learnt(pairs: Pairs) -> tuple[Link, np.ndarray]:
-    """Return the link, and how much each run's own presence moves its prediction [n, M]."""
+def learnt(pairs: Pairs) -> tuple[Link, Novelty, np.ndarray]:
+    """Return the link, its reach, and how much each run's own presence moves its prediction [n, M]."""
     runs, varying = np.arange(len(pairs.fine)), np.flatnonzero(np.ptp(pairs.fine, axis=0))
     # Evenly spaced numbers could all fall on one edge of a grid.
     nodes = np.random.default_rng(0).permutation(varying)[:_NODES_FOR_SETTING]
@@ -71,8 +72,10 @@ def learnt(pairs: Pairs) -> tuple[Link, np.ndarray]:
         for name, values in _CHOICES.items():
             best = min([best, *(best._replace(**{name: value}) for value in values)], key=loss)
 
-    link, shifts = Regression(pairs, runs).link(best), np.empty_like(pairs.fine)
+    regression, shifts, distances = Regression(pairs, runs), np.empty_like(pairs.fine), []
+    link = regression.link(best)
     for fold in folds:
         U = fold.surprises(best)
         shifts[fold.held] = link(U) - fold.regression.link(best)(U)
-    return link, shifts
+        distances.append(fold.regression.novelty(best)(pairs.coarse[fold.held], False))
+    return link, replace(regression.novelty(best), usual=np.concatenate(distances).mean()), shifts

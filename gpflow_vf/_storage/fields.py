@@ -8,18 +8,19 @@ import numpy as np
 import tensorflow as tf
 
 from .._fields.bands import Choices
-from .._fields.link import Link
+from .._fields.link import Link, Novelty
 from .._fields.meshes import Fields, Mesh
 from .._fields.model import FieldCoKriging, interval
 from .._fields.runs import Runs
-from .._fields.terms import Stack, Stage, Term
+from .._fields.terms import Coupling, Stack, Stage, Term, each_array
 from . import manifest
 from .objects import Fetch, Json, Store
 from .signatures import Tensors, _in_chunks, _with_members, signature
 
 CLASS = "FieldCoKriging"
 _LINK = ("sources", "weights", "encoder", "decoder")
-_TERM = ("centre", "modes", "leftover", "paired", "shifts")
+_NOVELTY = ("centre", "known", "white", "usual")
+_TERM = ("centre", "modes", "leftover")
 
 
 def describe(model: FieldCoKriging, store: Store) -> Json:
@@ -46,7 +47,7 @@ def describe(model: FieldCoKriging, store: Store) -> Json:
         ],
         "terms": [
             {
-                "link": term.link and {key: store(getattr(term.link, key)) for key in _LINK},
+                "link": term.coupling and _describe_link(term.coupling, store),
                 **{key: store(getattr(term, key)) for key in _TERM},
                 "floor": term.floor,
                 "gain": term.gain,
@@ -55,6 +56,21 @@ def describe(model: FieldCoKriging, store: Store) -> Json:
             for term in model._terms
         ],
     }
+
+
+def _describe_link(coupling: Coupling, store: Store) -> Json:
+    return {
+        **{key: store(getattr(coupling.link, key)) for key in _LINK},
+        "novelty": {key: store(getattr(coupling.novelty, key)) for key in _NOVELTY},
+        "paired": store(coupling.paired),
+        "shifts": store(coupling.shifts),
+    }
+
+
+def _coupling(saved: Json, fetch: Fetch) -> Coupling:
+    link = Link(**{key: fetch(saved[key]) for key in _LINK})
+    novelty = Novelty(**{key: fetch(saved["novelty"][key]) for key in _NOVELTY})
+    return Coupling(link, novelty, fetch(saved["paired"]), fetch(saved["shifts"]))
 
 
 def build(saved: Json, fetch: Fetch, function: Any, custom: Mapping[str, type]) -> FieldCoKriging:
@@ -67,7 +83,7 @@ def build(saved: Json, fetch: Fetch, function: Any, custom: Mapping[str, type]) 
 
     def term(entry: Json) -> Term:
         return Term(
-            link=entry["link"] and Link(**{key: fetch(entry["link"][key]) for key in _LINK}),
+            coupling=entry["link"] and _coupling(entry["link"], fetch),
             **{key: fetch(entry[key]) for key in _TERM},
             floor=entry["floor"],
             gain=entry["gain"],
@@ -92,10 +108,11 @@ def _in_variables(stage: Stage, variables: dict[int, tf.Variable]) -> Stage:
     return replace(
         stage,
         predictors=tuple(_with_members(predictor, variables) for predictor in stage.predictors),
-        link=stage.link and Link(*(held(getattr(stage.link, key)) for key in _LINK)),
+        link=stage.link and each_array(held, stage.link),
+        novelty=stage.novelty and each_array(held, stage.novelty),
         centre=held(stage.centre),
         modes=held(stage.modes),
-        patterns=held(stage.patterns),
+        patterns=tuple(map(held, stage.patterns)),
     )
 
 

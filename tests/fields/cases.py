@@ -1,11 +1,13 @@
 """Small problems with fields, and models of them that are fitted once."""
 
 import functools
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import gpflow_vf as vf
+from gpflow_vf._fields import bands
 
 X_TEST = np.random.default_rng(99).random((40, 2))
 
@@ -28,15 +30,22 @@ def sample(solvers=(coarse, fine), sizes=(24, 6), seed=0):
     return [(X[:n], solver(X[:n])) for solver, n in zip(solvers, sizes, strict=True)]
 
 
+def few_bands():
+    """Every band costs a model, so most tests make do with two."""
+    return mock.patch.object(bands, "_EDGES", (2, 64))
+
+
 def quickly(data, *arguments, **options):
     model = vf.FieldCoKriging(data, *arguments, **options)
-    return model, model.fit(search=False)
+    with few_bands():
+        return model, model.fit(search=False)
 
 
 @functools.cache
 def two_levels():
     """The model and its report. Tests share them, so they must not change them."""
-    return quickly(sample())
+    model = vf.FieldCoKriging(sample())
+    return model, model.fit(search=False)
 
 
 @functools.cache

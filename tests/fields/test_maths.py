@@ -41,8 +41,8 @@ def test_runs_beyond_those_that_give_the_modes_are_projected_too(monkeypatch):
 
 @pytest.mark.parametrize("count", [5, 200])
 def test_patterns_keep_the_errors_variance_and_correlation(count):
-    errors = [rng(s).normal(size=(count, 3)) @ [[1, 1, 0], [0, 0.2, 0], [0, 0, 0]] for s in (0, 1)]
-    C, F = sum(E.T @ E / count for E in errors), modes.patterns(errors)
+    errors = rng(0).normal(size=(count, 3)) @ [[1, 1, 0], [0, 0.2, 0], [0, 0, 0]]
+    C, F = errors.T @ errors / count, modes.patterns(errors)
     assert len(F) <= modes.MOST_MODES
     np.testing.assert_allclose(np.diag(F.T @ F), np.diag(C))
     np.testing.assert_allclose(F.T @ F, C, rtol=0.03)
@@ -89,7 +89,7 @@ def test_the_shifts_turn_errors_under_the_final_link_into_those_of_a_link_learnt
     pairs, setting = random_pairs(), Setting(2, 0.5, 0.2, 0.01)
     monkeypatch.setattr(validation, "Setting", lambda: setting)
     monkeypatch.setattr(validation, "_CHOICES", {"sources": (2,)})
-    link, shifts = validation.learnt(pairs)
+    link, _, shifts = validation.learnt(pairs)
     mapped = link(pairs.coarse).numpy()
     for i in range(7):
         rows = np.delete(np.arange(7), i)
@@ -102,10 +102,22 @@ def test_the_shifts_turn_errors_under_the_final_link_into_those_of_a_link_learnt
         np.testing.assert_allclose(mapped[i] + smooth - shifts[i], expected, atol=1e-9)
 
 
+def test_novelty_has_the_deviations_and_correlations_of_a_linear_process():
+    pairs, rows = random_pairs(), np.arange(4)
+    A = pairs.coarse - pairs.coarse[rows].mean(axis=0)
+    K = A @ A.T + 0.1 * np.sum(A[rows] ** 2) / 7 * np.eye(7)
+    C = K[4:, 4:] - K[4:, :4] @ np.linalg.solve(K[:4, :4], K[:4, 4:])
+    novelty, sd = Regression(pairs, rows).novelty(Setting(white=0.1)), np.sqrt(np.diag(C))
+    np.testing.assert_allclose(novelty(pairs.coarse[4:], False), sd)
+    np.testing.assert_allclose(novelty(pairs.coarse[4:], True), C / np.sqrt(np.outer(sd, sd)))
+
+
 def test_a_shuffled_and_rescaled_mesh_is_found_from_far_fewer_runs_than_nodes():
     U, new = np.split(rng(0).normal(size=(20, 300)), [10])
     order, factors = rng(1).permutation(300), rng(2).choice([-3.0, 0.5, 100.0], 300)
-    link, shifts = validation.learnt(Pairs(U, U[:, order] * factors + 7, U, np.eye(10) / 10, False))
+    link, _, shifts = validation.learnt(
+        Pairs(U, U[:, order] * factors + 7, U, np.eye(10) / 10, False)
+    )
     np.testing.assert_allclose(link(new), new[:, order] * factors, atol=1e-5)
     assert np.abs(shifts).max() < 1e-5
 
@@ -127,9 +139,13 @@ def dense_moments(model, X, top, given=None):
         own = np.einsum("kab,km,kp->ambp", C, term.modes, term.modes)
         own += np.einsum("ab,mp->ambp", errors, term.leftover.T @ term.leftover)
         if t:
-            L = term.link.decoder.T @ term.link.encoder
-            for sources, weights in zip(term.link.sources, term.link.weights, strict=True):
+            L = term.coupling.link.decoder.T @ term.coupling.link.encoder
+            for sources, weights in zip(
+                term.coupling.link.sources, term.coupling.link.weights, strict=True
+            ):
                 L[np.arange(len(L)), sources] += weights
+            shifts, novelty = term.coupling.shifts, term.coupling.novelty(mean, True)
+            own += np.einsum("ab,mp->ambp", novelty, shifts.T @ shifts / len(shifts))
             own += np.einsum("mc,acbd,pd->ambp", L, covariance, L, optimize=True)
         mean, covariance = term.centre + c @ term.modes + (mean @ L.T if t else 0), own
         if given and given[0] == t:
