@@ -4,6 +4,7 @@ The error is the RRMS over all nodes and test runs, relative to the spread about
 """
 
 import argparse
+import itertools
 import sys
 import threading
 import time
@@ -100,7 +101,7 @@ def pooled_rrms(mean: Any, Y: np.ndarray) -> float:
 
 
 def scored(moments: Sequence[Any], splits: Sequence[Split], folds: bool) -> str:
-    """Give the error, averaged over splits or pooled over folds, and the 95% intervals' coverage."""
+    """Give the error, averaged over splits or pooled over folds, and the coverage of 95%."""
     (means, variances), truths = zip(*moments, strict=True), [split.high for split in splits]
     mean, variance, Y = map(np.vstack, (means, variances, truths))
     error = pooled_rrms(mean, Y) if folds else np.mean(list(map(pooled_rrms, means, truths)))
@@ -112,9 +113,9 @@ def fitted(model: Any) -> Any:
     return model
 
 
-def accuracy(name: str, columns_too: bool) -> None:
+def accuracy(name: str, count: int | None, columns_too: bool) -> None:
     try:
-        splits, folds = list(CASES[name]()), name == "goku_power"
+        splits, folds = list(itertools.islice(CASES[name](), count)), name == "goku_power"
     except FileNotFoundError as error:
         print(f"Skipping {name}: {error}", file=sys.stderr)
         return
@@ -177,12 +178,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--columns", action="store_true", help="also fit goku_power by the models of columns (slow)"
     )
+    parser.add_argument("--splits", type=int, help="run only this many of each case")
     arguments = parser.parse_args(argv)
     if names := [name for name in arguments.cases if name in CASES]:
         header = ("Error (coverage)", "Fine runs alone", "All levels", "Given the coarse field")
         print_row(*header, header=True)
         for name in names:
-            accuracy(name, arguments.columns)
+            accuracy(name, arguments.splits, arguments.columns)
         print()
     if "large" in arguments.cases:
         large()

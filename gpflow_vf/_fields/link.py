@@ -169,7 +169,7 @@ class Regression:
     def solved(
         self, setting: Setting, nodes: np.ndarray, sources: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the weights [k, m] and the decoder [R, m] of fine `nodes` with `sources` [m, k]."""
+        """Return the weights [k, m] and decoder [R, m] of fine `nodes` with `sources` [m, k]."""
         W, n, k = self._whitener(setting), len(self.pairs.fine), sources.shape[1]
         of_all_runs = np.eye(n)[:, self.rows] @ W.T
         weights, decoder = np.empty((k, len(nodes))), np.empty((len(self.values), len(nodes)))

@@ -27,7 +27,7 @@ class _Fold:
         self.pairs, self.held, self.nodes = pairs, held, nodes
         self.regression = Regression(pairs, np.setdiff1d(np.arange(len(pairs.fine)), held))
         self.sources = self.regression.sources(nodes, max(_CHOICES["sources"]))
-        # The little that the trials read of the coarse fields, so that their cost is not the mesh's.
+        # All that the trials read of the coarse fields, so that their cost is not the mesh's.
         encoder = self.regression.encoder()
         self.read = [
             (U[:, self.sources], U @ encoder.T) for U in (pairs.coarse, pairs.guessed[held])
@@ -55,7 +55,7 @@ class _Fold:
 
 
 def learnt(pairs: Pairs) -> tuple[Link, Novelty, np.ndarray]:
-    """Return the link, its reach, and how much each run's own presence moves its prediction [n, M]."""
+    """Return the link, its novelty, and how much each run moves its own prediction [n, M]."""
     runs, varying = np.arange(len(pairs.fine)), np.flatnonzero(np.ptp(pairs.fine, axis=0))
     # Evenly spaced numbers could all fall on one edge of a grid.
     nodes = np.random.default_rng(0).permutation(varying)[:_NODES_FOR_SETTING]

@@ -16,7 +16,6 @@ from .cases import (
     X_TEST,
     coarse,
     error,
-    few_bands,
     fine,
     frame,
     quickly,
@@ -82,7 +81,7 @@ def test_gradients_pass_through_inputs_and_coarse_fields():
 
 @pytest.mark.slow
 def test_a_graph_predicts_and_draws_for_any_number_of_rows():
-    model, X = copy.deepcopy(two_levels()[0]), X_TEST[:3]
+    model, X = quickly(sample())[0], X_TEST[:3]
 
     @tf.function(input_signature=[tf.TensorSpec([None, 2], tf.float64)])
     def predict(X):
@@ -106,6 +105,7 @@ def test_a_failed_coarse_field_falls_back_to_the_plain_prediction():
     np.testing.assert_allclose(found, np.stack([whole[:, 0], plain[:, 1]], axis=1))
 
 
+@pytest.mark.slow
 def test_a_blackbox_nests_the_design_and_is_run_once_per_batch():
     calls, ((X, Y), high) = [], sample()
 
@@ -124,7 +124,7 @@ def test_a_blackbox_nests_the_design_and_is_run_once_per_batch():
 
 @pytest.mark.slow
 def test_an_unnested_design_and_a_nystrom_level():
-    (X, Y), _ = sample(sizes=(60, 6))
+    (X, _), _ = sample(sizes=(60, 6))
     model, report = quickly(
         [(X[6:], plane(X[6:])), (X[:6], 2 * plane(X[:6], 9))], num_base_points=30
     )
@@ -141,14 +141,15 @@ def test_a_useless_coarse_level_changes_nothing():
     np.testing.assert_array_equal(model.predict_f(X_TEST), quickly([high])[0].predict_f(X_TEST))
 
 
+@pytest.mark.slow
 def test_an_update_equals_a_fit_of_all_runs_and_leaves_the_levels_below():
     low, (X, Y) = sample(sizes=(24, 8))
     model = copy.deepcopy(two_levels()[0])
     below = model._terms[0]
-    with few_bands():
-        model.update(X[6:], Y[6:])
+    model.update(X[6:], Y[6:])
     assert model._terms[0] is below
-    fresh = quickly([low, (X, Y)])[0]
+    fresh = vf.FieldCoKriging([low, (X, Y)])
+    fresh.fit(search=False)
     found, expected = (m.predict_f_given_low(X_TEST, coarse(X_TEST)) for m in (model, fresh))
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
@@ -207,6 +208,7 @@ def test_words_and_an_input_that_the_coarse_level_lacks():
         model.predict_f(X.assign(kind="wide"))
 
 
+@pytest.mark.slow
 def test_rounded_inputs_are_still_nested_and_frames_of_nodes_go_by_name():
     X = sample()[0][0][:8]
     low = pd.DataFrame(np.random.default_rng(0).normal(size=(8, 2)), columns=["p", "q"])

@@ -37,7 +37,7 @@ def test_a_loaded_model_predicts_the_same_and_saves_the_same_bytes(tmp_path):
 
 def test_an_unfitted_model_with_a_blackbox_asks_for_it_and_nests_new_runs(tmp_path):
     vf.save(vf.FieldCoKriging(sample(), coarse), tmp_path / "a.vf")
-    with pytest.raises(ValueError, match="blackbox=..."):
+    with pytest.raises(ValueError, match="Pass its function"):
         vf.load(tmp_path / "a.vf")
     model = vf.load(tmp_path / "a.vf", coarse)
     model.update(X_TEST[:2], np.zeros((2, 14, 5)))
