@@ -5,6 +5,7 @@ as `fit` left them. *Views* have the model's own, and serve outputs that failed 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import gpflow
@@ -28,7 +29,7 @@ _CHANGED = (
 )
 
 
-class _SomeColumns(gpflow.functions.MeanFunction):
+class SomeColumns(gpflow.functions.MeanFunction):
     """Some of the outputs of a mean function."""
 
     def __init__(self, function: Any, outputs: int, columns: Sequence[int]) -> None:
@@ -69,12 +70,14 @@ def _view(model: "CoKriging", columns: tuple[int, ...]) -> Part:
     whole, levels = encoded.dataset_of(model), []
     dataset = whole.only(columns, whole.scaling.only(columns))
     for t, own in enumerate(model.levels):
-        mean = _SomeColumns(own.mean_function, whole.columns.output_dim, columns)
+        mean = SomeColumns(own.mean_function, whole.columns.output_dim, columns)
         level = Level(own.kernel, mean, own.noise_variance, own.rho, own._unit, False, None, ())
         if model._state.options.may_share(dataset, t):
             level.shared = own.shared
         levels.append(level)
     view = _assembled(model, dataset, levels)
+    if view._state.start and model._state.start:  # base points must not depend on when this is
+        view._state.start = replace(view._state.start, levels=model._state.start.levels)
     view._discounted, view._tunings = model._discounted, model._tunings
     pairs = zip(model._base_points, view._base_points, strict=True)
     view._base_points = [spare if Z is None else Z for Z, spare in pairs]
