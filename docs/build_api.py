@@ -32,6 +32,11 @@ SECTIONS = {
         ("_fitting/report.py", "FitReport"),
         ("_fitting/report.py", "LevelReport"),
     ],
+    "Whole fields": [
+        ("_fields/model.py", "FieldCoKriging"),
+        ("_fields/report.py", "FieldReport"),
+        ("_fields/report.py", "FieldLevelReport"),
+    ],
     "Functions": [
         ("_storage/archive.py", "save"),
         ("_storage/archive.py", "load"),

@@ -62,7 +62,8 @@ class Bands:
         runs: Runs, t: int, components: Components, negligible: float, effort: Effort
     ) -> "Bands":
         """Add bands until the rest is `negligible`, or small beside the error of those kept."""
-        models, count, error, variance, converged = [], 0, 0.0, 0.0, True
+        models: list[CoKriging] = []
+        count, error, variance, converged = 0, 0.0, 0.0, True
         for edge in _EDGES:
             Z = components.coefficients[:, count:edge]
             enough = components.rests[count] <= max(_SMALL_SHARE * error, negligible)
@@ -84,7 +85,7 @@ class Bands:
         model = self.models[0]
         process = factors.process_of(model)
         points = process.points(tf.constant(model._dataset.scaling.inputs(X)), 0)
-        K = process.covariance(points).numpy()
+        K = np.asarray(process.covariance(points))
         K = K - K.mean(axis=0) - K.mean(axis=1)[:, None] + K.mean()
         return np.asarray(K / np.trace(K) if np.trace(K) > 0 else 0 * K)
 

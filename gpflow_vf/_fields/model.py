@@ -59,6 +59,8 @@ class FieldCoKriging:
         num_base_points: a level with more runs than this is fitted by `NystromCoKriging`.
     """
 
+    _blackbox: Blackbox | None
+
     def __init__(
         self,
         data: Data,
@@ -158,7 +160,7 @@ class FieldCoKriging:
         *,
         fidelity: int | None = None,
     ) -> MeanAndVariance:
-        """Predict the fields at Xnew [N, D]. The variance includes what the modes leave out.
+        """Predict the fields at Xnew [N, D]. The variance includes what modes and links miss.
 
         Returns:
             The mean [N, *shape], and the variance [N, *shape]. With `full_cov` the latter is

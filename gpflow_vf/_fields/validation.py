@@ -5,6 +5,7 @@ A fold finds each node's sources anew: among thousands of nodes some match any f
 
 import functools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .link import Link, Novelty, Pairs, Regression, Setting
 
 _FOLDS = 8
 _NODES_FOR_SETTING = 300
-_CHOICES = {
+_CHOICES: dict[str, tuple[Any, ...]] = {
     "white": (1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1.0),
     "smooth": (0.0, 1e-6, 1e-4, 1e-2, 1.0, 1e2),
     "sources": (0, 1, 2, 4, 8, 16),
