@@ -12,7 +12,7 @@ SUITABLE = import sys, venv, ensurepip; sys.exit(not (3, 10) <= sys.version_info
 .PHONY: demo test test-slow lint venv
 
 demo: $(VENV)/installed-plot
-	TF_CPP_MIN_LOG_LEVEL=2 $(BIN)/python examples/demo.py
+	$(BIN)/python examples/demo.py
 
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"

@@ -36,6 +36,7 @@ SECTIONS = {
         ("_storage/archive.py", "save"),
         ("_storage/archive.py", "load"),
         ("_storage/export.py", "export_saved_model"),
+        ("_report/page.py", "write_report"),
         ("_models/suggestion.py", "suggest"),
         ("_models/suggestion.py", "Suggestion"),
         ("_data/metrics.py", "rrms"),

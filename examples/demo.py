@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import gpflow_vf as vf
+from gpflow_vf._cli.startup import load_tensorflow_quietly
 from gpflow_vf.problems import forrester
 
 NUM_LOW, NUM_HIGH, NUM_BASE_POINTS = 9, 5, 7
@@ -37,6 +38,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--output", type=Path, default="demo.png", help="where to save the plot")
     output = parser.parse_args(argv).output
+    load_tensorflow_quietly()  # only for a tidy terminal: the library does not need it
 
     data = forrester.sample([NUM_LOW, NUM_HIGH], seed=SEED)
     models = {

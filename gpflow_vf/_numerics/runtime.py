@@ -1,13 +1,21 @@
-"""States of the process in which the package cannot work, reported before they do harm."""
+"""States of the process in which the package cannot work, reported before they do harm.
+
+`import gpflow_vf` imports this file, which therefore must not load TensorFlow.
+"""
 
 import os
-
-import gpflow
-import numpy as np
-
-from .tensorflow_private import runtime_started
+import sys
 
 _threads_lost = False
+
+
+def runtime_started() -> bool:
+    """Say whether TensorFlow has started its threads, without loading it."""
+    if "tensorflow" not in sys.modules:
+        return False
+    from . import tensorflow_private
+
+    return tensorflow_private.runtime_started()
 
 
 def _after_fork() -> None:
@@ -35,6 +43,9 @@ def require_threads() -> None:
 
 def require_float64() -> None:
     """Refuse to build a model while GPflow makes its parameters in another precision."""
+    import gpflow
+    import numpy as np
+
     default = np.dtype(gpflow.default_float())
     if default != np.float64:
         raise TypeError(

@@ -1,0 +1,1 @@
+"""The `gpflow-vf` command. Arguments and files are checked before TensorFlow loads."""

@@ -1,0 +1,1 @@
+"""The report page, and the checks of a model that the page and the command share."""

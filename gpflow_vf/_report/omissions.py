@@ -1,0 +1,31 @@
+"""The rows that a model does not use, and why."""
+
+import numpy as np
+
+from .subject import Subject
+
+_MOST_ROWS, _MOST_OUTPUTS = 12, 4
+
+
+def omissions(subject: Subject, most: int) -> list[tuple[str, str]]:
+    """Return where and why: a line for each discounted row, and one for each level's failed runs."""
+    lines = []
+    for t, ((_, Y), wrong) in enumerate(zip(subject.levels, subject.discounted, strict=True)):
+        rows = np.flatnonzero(wrong.any(axis=1))
+        for row in rows[:most]:
+            values = [f"{subject.outputs[p]} = {Y[row, p]:.6g}" for p in np.flatnonzero(wrong[row])]
+            why = f"discounted, as far from what the other runs predict: {_some(values)}"
+            lines.append((subject.origins.row(t, row), why))
+        if len(rows) > most:
+            lines.append((subject.origins.rows(t, rows[most:], _MOST_ROWS), "discounted likewise"))
+        gaps = np.isnan(Y)
+        if len(rows := np.flatnonzero(gaps.any(axis=1))):
+            names = [subject.outputs[p] for p in np.flatnonzero(gaps.any(axis=0))]
+            which = "" if gaps[rows].all() else f" for {_some(names, ' or ')}"
+            lines.append((subject.origins.rows(t, rows, most), f"failed, with no result{which}"))
+    return lines
+
+
+def _some(items: list[str], joint: str = ", ") -> str:
+    more = len(items) - _MOST_OUTPUTS
+    return joint.join(items[:_MOST_OUTPUTS]) + (f" and {more} more" if more > 0 else "")
