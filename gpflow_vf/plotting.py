@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import rrms
 from ._data import checks
 from ._data.columns import Columns
 from ._data.dataset import Dataset
 from ._data.logarithms import Logs
+from ._data.metrics import rrms
 from ._models import common, factors
 from ._models.per_output import Model
 from ._models.posterior import Posterior

@@ -17,7 +17,9 @@ from .writing import check_targets
 
 _SWAPPED = 1.5  # as in the library, whose warning speaks of its own arguments
 # The library counts rows from 0 and names its own arguments. The command says these itself.
-_RESTATED = r"Y has NaN in some rows|level \d+: row \d+|The levels look swapped"
+_RESTATED = (
+    r"Y has NaN in some rows|(For output .*, at )?level \d+: row \d+|The levels look swapped"
+)
 
 
 def run(flags: argparse.Namespace) -> None:
@@ -77,22 +79,20 @@ def read_runs(flags: argparse.Namespace) -> tuple[Runs, list[str]]:
 
 def build_model(runs: Runs, flags: argparse.Namespace) -> Any:
     """Return the model that suits the runs, not yet fitted."""
+    from .._data.tables import checked_tables
     from .._models.cokriging import CoKrigingGPR, NystromCoKriging
     from .._models.per_output import per_output
 
     unasked = () if flags.no_logs else None
     options: dict[str, Any] = {
-        "categorical": runs.roles.categorical,
         "log_inputs": runs.roles.log_input or unasked,
-        "log_outputs": [runs.outputs.index(name) for name in runs.roles.log_output] or unasked,
+        "log_outputs": runs.roles.log_output or unasked,
     }
     if flags.base_points:
         options["num_base_points"] = flags.base_points
     large = max(len(X) for X, _ in runs.data) > limits.EXACT_ROWS
     build = NystromCoKriging if large or flags.base_points else CoKrigingGPR
-    model = (
-        per_output(build, runs.data, **options) if flags.per_output else build(runs.data, **options)
-    )
-    # The library drops a lone output's name, which `predict` needs for its columns.
-    model._columns = replace(model._columns, output_names=tuple(runs.outputs))
-    return model
+    # The library would drop a lone output's name, which `predict` needs for its columns.
+    data: Any = checked_tables(runs.data, None, runs.roles.categorical)
+    data = data._replace(columns=replace(data.columns, output_names=tuple(runs.outputs)))
+    return per_output(build, data, **options) if flags.per_output else build(data, **options)

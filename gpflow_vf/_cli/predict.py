@@ -2,7 +2,7 @@
 
 import argparse
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -63,7 +63,7 @@ def _write(
     with table_file(flags.to) as file:
         for part in _no_longer_than(max(_VALUES_AT_A_TIME // len(subject.outputs), 1), parts):
             X = designs.inputs(part)
-            values = _predicted(subject.model, X, flags.probability, table, subject.logarithms)
+            values = _predicted(subject.model, X, flags.probability)
             frame = pd.concat(
                 [own_cells(table, part, X), pd.DataFrame(values, part.index, added)], axis=1
             )
@@ -77,14 +77,8 @@ def _no_longer_than(size: int, parts: Iterable[pd.DataFrame]) -> Iterable[pd.Dat
     return (part.iloc[i : i + size] for part in parts for i in range(0, len(part), size))
 
 
-def _predicted(
-    model: Any, X: pd.DataFrame, probability: float, table: Table, logarithms: Sequence[int]
-) -> np.ndarray:
+def _predicted(model: Any, X: pd.DataFrame, probability: float) -> np.ndarray:
     """Return the mean, lower and upper end of each output in turn [N, 3 P]."""
-    for name in X.columns[list(logarithms)]:
-        for row, value in X[name][X[name] <= 0].items():
-            problem = "is not positive, but the model takes this input's logarithm. Correct it."
-            raise table.error(row, name, f"{value:g}", problem)
     points = X.to_numpy()
     values = [model.predict_mean(points), *model.predict_interval(points, probability)]
     return np.stack(values, axis=-1).reshape(len(X), -1)

@@ -75,7 +75,8 @@ def _limited(table: Table) -> pd.DataFrame:
 
 def _spread(subject: "Subject") -> pd.DataFrame:
     """Return designs over the range of the runs, with no more digits than anyone would type."""
-    X = pd.DataFrame(subject.spread(_SPREAD_CANDIDATES)[0], columns=subject.inputs)
+    designs = subject.model._columns.written(subject.spread(_SPREAD_CANDIDATES)[0])
+    X = pd.DataFrame(designs, columns=subject.inputs)
     for d in subject.numeric:
         (lower, upper), name = subject.bounds(d), subject.inputs[d]
         values = X[name].astype(float)
@@ -93,6 +94,6 @@ def _whole_if_possible(column: pd.Series) -> pd.Series:
 
 
 def _position(X: pd.DataFrame, row: np.ndarray) -> int:
-    """Find a suggested design among the candidates. Inputs that its level lacks are NaN."""
+    """Find a suggested design among the candidates. NaN, as of an empty category, fits any."""
     given = ~pd.isna(row)
     return int((X.to_numpy()[:, given] == row[given]).all(axis=1).argmax())

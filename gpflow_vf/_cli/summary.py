@@ -50,7 +50,9 @@ def _without_rows(report: FitReport) -> FitReport:
     """Remove what the command prints in its own terms: row numbers, and the pooled error."""
     levels = (replace(level, discounted_rows=(), suspect_row=None) for level in report.levels)
     outputs = tuple(map(_without_rows, report.outputs))
-    return replace(report, levels=tuple(levels), outputs=outputs, error=None, error_alone=None)
+    groups = tuple((columns, _without_rows(group)) for columns, group in report.groups)
+    report = replace(report, levels=tuple(levels), outputs=outputs, groups=groups)
+    return replace(report, error=None, error_alone=None)
 
 
 def of_assessment(assessment: Assessment, subject: Subject) -> None:

@@ -1,10 +1,14 @@
 """What a fit tells the user."""
 
+import html
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 _ROWS_NAMED, _LENGTHSCALES_SHOWN = 10, 30
+_PARTS_OPEN = 3
+_HEADER = ["level", "rows", "rho", "noise sd", "lengthscales", "converged", "seconds"]
 _KERNELS = {
     "smooth": "smooth",
     "Matern 5/2": "a little rough, Matern 5/2",
@@ -174,14 +178,30 @@ class FitReport:
         )
         return f"; the top level alone gives {self.error_alone:.2g}, so the cheap rows {verdict}"
 
+    def _repr_html_(self) -> str:
+        parts = [f"output {p}" for p in range(len(self.outputs))] or [
+            f"group {g}" for g in range(len(self.groups))
+        ]
+        reports = self.outputs or [report for _, report in self.groups]
+        folded = "".join(
+            f"<details{' open' * (len(parts) <= _PARTS_OPEN)}><summary>{name}</summary>"
+            f"{report._repr_html_()}</details>"
+            for name, report in zip(parts, reports, strict=True)
+        )
+        cells = pd.DataFrame([level._cells() for level in self.levels], columns=_HEADER)
+        lines = self.columns if parts else repr(self).splitlines()[len(self.levels) + 1 :]
+        items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
+        # The class keeps a notebook from reading TeX between two dollar signs.
+        listing = f'<ul class="tex2jax_ignore">{items}</ul>'
+        return listing + folded if parts else cells.to_html(index=False) + listing
+
     def __repr__(self) -> str:
         if self.outputs:
             return "\n\n".join(f"output {p}\n{report}" for p, report in enumerate(self.outputs))
         if self.groups:
             parts = (f"group {g}\n{report}" for g, (_, report) in enumerate(self.groups))
             return "\n\n".join(["\n".join(self.columns), *parts])
-        header = ["level", "rows", "rho", "noise sd", "lengthscales", "converged", "seconds"]
-        table = [header, *(level._cells() for level in self.levels)]
+        table = [_HEADER, *(level._cells() for level in self.levels)]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
         lines += self.columns

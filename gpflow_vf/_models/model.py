@@ -23,7 +23,7 @@ from .._posteriors import conditioning
 from .._prior import units
 from .._prior.draws import Draws
 from .._prior.level import Level
-from . import common, encoded, factors, parts, predictions, reporting, state, training
+from . import common, display, encoded, factors, parts, predictions, reporting, state, training
 from .likelihood import TopNoise
 from .options import Options
 
@@ -90,6 +90,7 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
     maximum_log_likelihood_objective = common.maximum_log_likelihood_objective
     log_prior_density = common.log_prior_density
     leave_one_out = common.leave_one_out
+    _repr_html_ = display.as_html
     data = property(common.data)
     level_data = property(common.level_data)
     categories = property(common.categories)

@@ -30,7 +30,7 @@ from .._fitting.report import FitReport
 from .._numerics.progress import progress_bar
 from .._numerics.workers import Workers
 from .._posteriors.predictors import SideBySide
-from . import common, predictions
+from . import common, display, predictions
 from .cokriging import BlackboxCoKriging, CoKrigingGPR
 from .model import CoKriging
 from .state import Part, all_or_nothing
@@ -104,6 +104,7 @@ class PerOutput(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
     maximum_log_likelihood_objective = common.maximum_log_likelihood_objective
     log_prior_density = common.log_prior_density
     leave_one_out = common.leave_one_out
+    _repr_html_ = display.as_html
     data = property(common.data)
     level_data = property(common.level_data)
     categories = property(common.categories)

@@ -57,7 +57,7 @@ def parity(left_out: LeftOut, p: int, name: str) -> str:
     rows = np.flatnonzero(left_out.counted[:, p])
     rows = rows[:: -(-len(rows) // _MOST_POINTS)]
     true, mean = left_out.true[rows, p], left_out.mean[rows, p]
-    lower, upper = left_out.intervals[-1][:, rows, p]
+    lower, upper = left_out.lower[rows, p], left_out.upper[rows, p]
     ax, inside = _axes(), left_out.inside[-1][rows, p]
     many = len(rows) > _MOST_POINTS / 4
     for which, colour, label in ((inside, _BLUE, "held"), (~inside, _ORANGE, "missed")):
@@ -100,7 +100,7 @@ def slices(cuts: list[tuple[str, Slice]], p: int, name: str) -> list[str]:
             places = np.arange(len(cut.x))
             ax.vlines(places, lower, upper, _BLUE, lw=5, alpha=0.25)
             ax.plot(places, mean, "o", color=_BLUE, ms=4)
-            ticks = [_label(word or "(empty)", _LONGEST_TICK) for word in cut.x]
+            ticks = [_label(word, _LONGEST_TICK) for word in cut.x]
             slanted = {"rotation": 50, "ha": "right", "rotation_mode": "anchor", "fontsize": 7}
             ax.set_xticks(places, ticks, **(slanted if len("".join(ticks)) > 30 else {}))
             ax.set_xlim(-0.5, len(places) - 0.5)

@@ -8,7 +8,7 @@ _MOST_ROWS, _MOST_OUTPUTS = 12, 4
 
 
 def omissions(subject: Subject, most: int) -> list[tuple[str, str]]:
-    """Return where and why: a line for each discounted row, and one for each level's failed runs."""
+    """Return where and why, for each discounted row and for each level's failed runs."""
     lines = []
     for t, ((_, Y), wrong) in enumerate(zip(subject.levels, subject.discounted, strict=True)):
         rows = np.flatnonzero(wrong.any(axis=1))

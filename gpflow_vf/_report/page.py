@@ -93,6 +93,7 @@ def _contents(subject: Subject, assessment: Assessment, notes: Sequence[str]) ->
         {"name": name, "score": score, "alone": alone, "grade": grade(score)}
         for name, score, alone in zip(names, assessment.scores, assessment.alone, strict=True)
     ]
+    logged = ", ".join(names[p] for p in subject.log_outputs)
     sections, caveat = _sections(subject, assessment)
     runs = (
         f"{sizes[-1]:,} expensive and {sum(sizes[:-1]):,} cheap" if sizes[1:] else f"{sizes[0]:,}"
@@ -113,7 +114,7 @@ def _contents(subject: Subject, assessment: Assessment, notes: Sequence[str]) ->
         "centre": subject.origins.row(len(sizes) - 1, subject.central_row),
         "omissions": omissions(subject, _MOST_OMISSIONS),
         "levels": [subject.describe_level(t) for t in range(len(sizes))],
-        "notes": [*notes, *subject.treatments],
+        "notes": [*notes, *[f"Taken by the logarithm: {logged}."] * bool(logged)],
         "inputs": [(name, subject.describe_input(d)) for d, name in enumerate(subject.inputs)],
     }
 
@@ -171,10 +172,10 @@ def _sections(subject: Subject, assessment: Assessment) -> tuple[list[dict[str, 
 def _along(subject: Subject, d: int) -> tuple[Any, ...]:
     """Predict along an input, through the central run; return the fields of a `Slice`."""
     if d in subject.categories:
-        values = subject.commonest(d, _MOST_CATEGORIES)
-        x = np.array([subject.spelt(value) for value in values])
+        words = subject.commonest(d, _MOST_CATEGORIES)
+        x, values = np.array(list(words)), np.array(list(words.values()))
     else:
-        spaced = np.geomspace if d in subject.logarithms else np.linspace
+        spaced = np.geomspace if d in subject.log_inputs else np.linspace
         x = values = spaced(*subject.bounds(d), _SLICE_POINTS)
     X = np.tile(subject.levels[-1][0][subject.central_row], (len(values), 1))
     X[:, d] = values

@@ -67,8 +67,8 @@ def judge(subject: Subject, assessment: Assessment) -> Verdict:
             "Cheap runs at the same inputs stayed in, so errors at wholly new inputs may be larger."
         )
     if wrong := sum(int(mask.any(axis=1).sum()) for mask in subject.discounted):
-        runs = "1 run was" if wrong == 1 else f"{wrong:,} runs were"
-        sentences.append(f"{runs} left out of the fit and of these figures as wrong: check that.")
+        runs = "One run looks wrong, and is" if wrong == 1 else f"{wrong:,} runs look wrong, and are"
+        sentences.append(f"{runs} left out of the fit and of these figures.")
     doubts = few or not assessment.at_new_inputs or bool(subject.discounted[-1].any())
     overall, headline = _headline(subject, scores, doubts)
     if overall != "good":
