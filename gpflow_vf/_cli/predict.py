@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 OUTSIDE = "outside_range"
 _PARTS = ("mean", "lower", "upper")
+_WORTH_A_GRAPH = 2000  # rows; fewer are predicted in less time than a graph takes to trace
 _VALUES_AT_A_TIME = 200_000  # rows times outputs; an interval holds each for every draw
 # A bound that went through a six-digit file is still the bound, unless the range is that narrow.
 _ROUNDING, _MOST_SLACK = 5e-6, 1e-3
@@ -33,10 +34,12 @@ def run(flags: argparse.Namespace) -> None:
         parts = table.parts()
         first = next(parts)  # most faults show here, before TensorFlow loads
         model = load_model(flags.model)
+        from .._numerics.tracing import op_by_op
         from .._report.subject import Subject
 
         subject = Subject(model)
-        with signs_of_life("Predicting"):
+        few = len(first) < min(_WORTH_A_GRAPH, table.part_rows)
+        with signs_of_life("Predicting"), op_by_op(few):
             rows, outside = _write(subject, table, itertools.chain([first], parts), flags)
     for note in reader.notes:
         say(note)

@@ -81,7 +81,7 @@ def _spread(subject: "Subject") -> pd.DataFrame:
         (lower, upper), name = subject.bounds(d), subject.inputs[d]
         values = X[name].astype(float)
         if upper > lower:
-            smallest = min(upper - lower, lower) if lower > 0 else upper - lower
+            smallest = min(upper - lower, lower) if d in subject.log_inputs else upper - lower
             decimals = _DIGITS_OF_RANGE - math.ceil(math.log10(smallest))
             values = values.map(lambda v, n=decimals: round(v, n)).clip(lower, upper)
         X[name] = values

@@ -60,12 +60,11 @@ def of_assessment(assessment: Assessment, subject: Subject) -> None:
     scores, columns = assessment.scores, 2 if any(assessment.alone) else 1
     shown = list(range(len(scores)))
     if len(shown) > _MOST_OUTPUTS:
-        errors = [-1.0 if score is None else score.error for score in scores]
-        shown = sorted(shown, key=errors.__getitem__, reverse=True)[:_MOST_OUTPUTS]
+        shown = assessment.worst_first[:_MOST_OUTPUTS]
     where = " at new inputs" if assessment.at_new_inputs else ""
     worst = f" (the worst {len(shown)} of {len(scores)})" if len(shown) < len(scores) else ""
     width = max(len("output"), *(len(subject.outputs[p]) for p in shown))
-    _show(f"\nLeave-one-out cross-validation{where}{worst}:")
+    _show(f"\nCross-validation{where}{worst}:")
     _show(" " * width + f"{'this model':>22}{'expensive rows alone':>22}"[: 22 * columns])
     _show(f"{'output':{width}}" + f"{'RRMS':>12}{'in 95%':>10}" * columns)
     for p in shown:

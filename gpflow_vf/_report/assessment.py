@@ -11,12 +11,16 @@ from .._data.metrics import rrms
 from .._models import common, factors
 from .._models.cokriging import CoKrigingGPR, NystromCoKriging
 from .._models.per_output import PerOutput, per_output
+from .._numerics.tracing import op_by_op
 from .._posteriors.leave_one_out import has_closed_form
 from .subject import Subject
 
 PROBABILITIES = (0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _FEWEST_ROWS = 3
 _EXACT_ROWS = 2000
+# A model of few rows alone bends all its hyperparameters to them, so that leaving one out can show
+# a third of its real error. It is quick to fit, and so is fitted again without each fold.
+_FOLDS, _REFIT_ROWS, _REFIT_OUTPUTS = 8, 40, 4
 
 
 class Score(NamedTuple):
@@ -67,6 +71,7 @@ class Assessment(NamedTuple):
     """Scores by output, of the model and of its top level alone; None where there is none.
 
     `at_new_inputs` is False if other rows at a row's inputs stayed in as it was left out.
+    `refitted` says that the model of the top level alone was fitted anew for each fold.
     """
 
     scores: list[Score | None]
@@ -74,6 +79,13 @@ class Assessment(NamedTuple):
     left_out: LeftOut | None = None
     left_out_alone: LeftOut | None = None
     at_new_inputs: bool = True
+    refitted: bool = False
+
+    @property
+    def worst_first(self) -> list[int]:
+        """The outputs by falling error, and then those that have no score."""
+        errors = [-score.error if score else 1.0 for score in self.scores]
+        return sorted(range(len(errors)), key=errors.__getitem__)
 
 
 def assess(subject: Subject) -> Assessment:
@@ -93,8 +105,10 @@ def assess(subject: Subject) -> Assessment:
     scores = list(map(left_out.score, outputs))
     if subject.model.num_levels == 1:
         return Assessment(scores, nothing, left_out, None, at_new_inputs)
-    alone = _compared(true, _predicted_alone(subject, true), subject.log_outputs)
-    return Assessment(scores, list(map(alone.score, outputs)), left_out, alone, at_new_inputs)
+    folds = _folds(subject.levels[-1][0], true)
+    alone = _compared(true, _predicted_alone(subject, true, folds), subject.log_outputs)
+    scores_alone = list(map(alone.score, outputs))
+    return Assessment(scores, scores_alone, left_out, alone, at_new_inputs, folds is not None)
 
 
 def _predicted(model: Any) -> tuple[np.ndarray, bool]:
@@ -108,24 +122,47 @@ def _predicted(model: Any) -> tuple[np.ndarray, bool]:
     return np.array([mean, lower, upper]), all_levels or not repeats
 
 
-def _predicted_alone(subject: Subject, true: np.ndarray) -> np.ndarray:
+def _folds(X: np.ndarray, true: np.ndarray) -> np.ndarray | None:
+    """Return each row's fold [N], or None if a model of the results alone is not worth refitting."""
+    known = np.isfinite(true[:, np.isfinite(true).any(axis=0)])
+    if known.any(axis=1).sum() > _REFIT_ROWS or known.shape[1] > _REFIT_OUTPUTS:
+        return None
+    folds = np.unique(X, axis=0, return_inverse=True)[1].ravel() % _FOLDS  # repeats go together
+    left = min(known[folds != fold].sum(axis=0).min() for fold in np.unique(folds))
+    return folds if left >= _FEWEST_ROWS else None
+
+
+def _predicted_alone(subject: Subject, true: np.ndarray, folds: np.ndarray | None) -> np.ndarray:
     """Return the same [3, N, P] for a model of the results `true` [N, P] alone."""
     rows, outputs = (np.flatnonzero(np.isfinite(true).any(axis=axis)) for axis in (1, 0))
-    data = [(subject.levels[-1][0][rows], true[np.ix_(rows, outputs)])]
+    X, Y = subject.levels[-1][0][rows], true[np.ix_(rows, outputs)]
+    if folds is not None:
+        found = np.empty((3, *Y.shape))
+        for held in (folds[rows] == fold for fold in np.unique(folds[rows])):
+            # As failed runs, the rows that are held out still declare their categories.
+            model = _fitted_alone(subject, X, np.where(held[:, None], np.nan, Y), outputs)
+            with op_by_op():
+                found[:, held] = model.predict_mean(X[held]), *model.predict_interval(X[held])
+    else:
+        found = _predicted(_fitted_alone(subject, X, Y, outputs))[0]
+    predicted = np.full((3, *true.shape), np.nan)
+    predicted[np.ix_(range(3), rows, outputs)] = found
+    return predicted
+
+
+def _fitted_alone(subject: Subject, X: np.ndarray, Y: np.ndarray, outputs: np.ndarray) -> Any:
     options: dict[str, Any] = {
         "categorical": list(subject.categories),
         "log_inputs": subject.log_inputs,
         "log_outputs": np.flatnonzero(np.isin(outputs, subject.log_outputs)).tolist(),
     }
-    build = NystromCoKriging if len(rows) > _EXACT_ROWS else CoKrigingGPR
+    build = NystromCoKriging if len(X) > _EXACT_ROWS else CoKrigingGPR
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # they would be of a model that no one sees
         apart = isinstance(subject.model, PerOutput)
-        model = per_output(build, data, **options) if apart else build(data, **options)
+        model = per_output(build, [(X, Y)], **options) if apart else build([(X, Y)], **options)
         model.fit(progress=False, discount=False)
-    predicted = np.full((3, *true.shape), np.nan)
-    predicted[np.ix_(range(3), rows, outputs)] = _predicted(model)[0]
-    return predicted
+    return model
 
 
 def _compared(true: np.ndarray, predicted: np.ndarray, log_outputs: list[int]) -> LeftOut:

@@ -29,7 +29,7 @@ _STYLE: Any = {
 }
 _MOST_POINTS = 400
 _LONGEST_LABEL, _LONGEST_TICK = 44, 14
-_DECADES = 300  # positive values that span this factor get a logarithmic axis
+_DECADES = 100  # a logged column that spans this factor gets a logarithmic axis
 
 
 class Slice(NamedTuple):
@@ -39,7 +39,7 @@ class Slice(NamedTuple):
     mean: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    categorical: bool
+    scale: str  # "linear", "log" or "categories"
 
 
 @contextlib.contextmanager
@@ -52,7 +52,7 @@ def own_style() -> Iterator[None]:
         yield
 
 
-def parity(left_out: LeftOut, p: int, name: str) -> str:
+def parity(left_out: LeftOut, p: int, name: str, logged: bool) -> str:
     """Draw predicted against true, with the 95% intervals."""
     rows = np.flatnonzero(left_out.counted[:, p])
     rows = rows[:: -(-len(rows) // _MOST_POINTS)]
@@ -60,16 +60,17 @@ def parity(left_out: LeftOut, p: int, name: str) -> str:
     lower, upper = left_out.lower[rows, p], left_out.upper[rows, p]
     ax, inside = _axes(), left_out.inside[-1][rows, p]
     many = len(rows) > _MOST_POINTS / 4
-    for which, colour, label in ((inside, _BLUE, "held"), (~inside, _ORANGE, "missed")):
+    for which, colour, label in ((inside, _BLUE, "inside"), (~inside, _ORANGE, "outside")):
         if which.any():
             ax.vlines(true[which], lower[which], upper[which], colour, lw=0.9, alpha=0.45)
-            marker = "o" if label == "held" else "D"
+            marker = "o" if label == "inside" else "D"
             ax.plot(true[which], mean[which], marker, color=colour, ms=4 - 2 * many, label=label)
     ax.plot(*[[true.min(), true.max()]] * 2, color=_GREY, lw=0.8, zorder=0)
-    if _spans_decades(true) and lower.min() > 0:
+    if logged and _spans_decades(true) and lower.min() > 0:
         ax.set(xscale="log", yscale="log")
     ax.set(xlabel=_label(f"true {name}"), ylabel="predicted")
-    ax.legend(frameon=False, loc="upper left", handletextpad=0)
+    if not inside.all():
+        ax.legend(frameon=False, loc="upper left", handletextpad=0)
     return _as_address(ax)
 
 
@@ -89,14 +90,14 @@ def coverage(left_out: LeftOut, alone: LeftOut | None, p: int) -> str:
     return _as_address(ax)
 
 
-def slices(cuts: list[tuple[str, Slice]], p: int, name: str) -> list[str]:
+def slices(cuts: list[tuple[str, Slice]], p: int, name: str, logged: bool) -> list[str]:
     """Draw an output along each of some named inputs, all on one scale."""
     ends = np.concatenate([end[:, p] for _, cut in cuts for end in (cut.lower, cut.upper)])
     means = np.concatenate([cut.mean[:, p] for _, cut in cuts])
     pictures = []
     for along, cut in cuts:
         ax, (mean, lower, upper) = _axes(), (part[:, p] for part in cut[1:4])
-        if cut.categorical:
+        if cut.scale == "categories":
             places = np.arange(len(cut.x))
             ax.vlines(places, lower, upper, _BLUE, lw=5, alpha=0.25)
             ax.plot(places, mean, "o", color=_BLUE, ms=4)
@@ -107,11 +108,11 @@ def slices(cuts: list[tuple[str, Slice]], p: int, name: str) -> list[str]:
         else:
             ax.fill_between(cut.x, lower, upper, color=_BLUE, alpha=0.18, lw=0)
             ax.plot(cut.x, mean, color=_BLUE)
-            ax.set_xscale("log" if _spans_decades(cut.x) else "linear")
-        ax.set_yscale("log" if _spans_decades(means) and ends.min() > 0 else "linear")
+            ax.set_xscale(cut.scale if _spans_decades(cut.x) else "linear")
+        ax.set_yscale("log" if logged and _spans_decades(means) and ends.min() > 0 else "linear")
         ax.plot([ax.get_xlim()[0]] * 2, [ends.min(), ends.max()], lw=0, scalex=False)
         ax.set(xlabel=_label(along), ylabel=_label(name, 32))
-        pictures.append(_as_address(ax, numeric_x=not cut.categorical))
+        pictures.append(_as_address(ax, numeric_x=cut.scale != "categories"))
     return pictures
 
 
@@ -134,7 +135,7 @@ def _few_plain_ticks(axis: Axis) -> None:
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axis.set_minor_locator(NullLocator())
     else:
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
 
 
 def _as_address(ax: Axes, numeric_x: bool = True) -> str:

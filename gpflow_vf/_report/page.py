@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._numerics.tracing import op_by_op
 from .._storage.paths import local_path, replacing
 from .assessment import Assessment, assess
 from .omissions import omissions
@@ -106,7 +107,10 @@ def _contents(subject: Subject, assessment: Assessment, notes: Sequence[str]) ->
         "subtitle": f"From {runs} runs over {inputs}",
         "verdict": judge(subject, assessment),
         "compared": any(assessment.alone),
-        "outputs": outputs,
+        "refitted": assessment.refitted,
+        "outputs": [outputs[p] for p in assessment.worst_first]
+        if len(names) > _MOST_SECTIONS
+        else outputs,
         "sections": sections,
         "open_sections": _OPEN_SECTIONS,
         "input_count": len(subject.inputs),
@@ -124,8 +128,7 @@ def _shown(assessment: Assessment) -> list[int]:
     scores = assessment.scores
     if len(scores) <= _MOST_SECTIONS:
         return list(range(len(scores)))
-    errors = {p: score.error for p, score in enumerate(scores) if score is not None}
-    ranked = sorted(errors, key=errors.__getitem__, reverse=True) or [0]
+    ranked = [p for p in assessment.worst_first if scores[p]] or [0]
     places = np.linspace(0, len(ranked) - 1, min(_MOST_SECTIONS, len(ranked)))
     return [ranked[round(place)] for place in places]
 
@@ -142,13 +145,14 @@ def _sections(subject: Subject, assessment: Assessment) -> tuple[list[dict[str, 
     with figures.own_style():
         for k, p in enumerate(shown):
             name, score, left_out = subject.outputs[p], assessment.scores[p], assessment.left_out
+            logged = p in subject.log_outputs
             named = [(subject.inputs[d], cuts[d]) for d in main[k]]
-            pictures = figures.slices(named, p, name) if named else []
+            pictures = figures.slices(named, p, name, logged) if named else []
             sections.append(
                 {
                     "name": name,
                     "grade": grade(score),
-                    "parity": score and left_out and figures.parity(left_out, p, name),
+                    "parity": score and left_out and figures.parity(left_out, p, name, logged),
                     "coverage": score
                     and left_out
                     and figures.coverage(left_out, assessment.left_out_alone, p),
@@ -173,11 +177,14 @@ def _along(subject: Subject, d: int) -> tuple[Any, ...]:
     """Predict along an input, through the central run; return the fields of a `Slice`."""
     if d in subject.categories:
         words = subject.commonest(d, _MOST_CATEGORIES)
-        x, values = np.array(list(words)), np.array(list(words.values()))
+        x, values, scale = np.array(list(words)), np.array(list(words.values())), "categories"
     else:
-        spaced = np.geomspace if d in subject.log_inputs else np.linspace
+        spaced, scale = (
+            (np.geomspace, "log") if d in subject.log_inputs else (np.linspace, "linear")
+        )
         x = values = spaced(*subject.bounds(d), _SLICE_POINTS)
     X = np.tile(subject.levels[-1][0][subject.central_row], (len(values), 1))
     X[:, d] = values
-    curves = subject.posterior.predict_mean(X), *subject.posterior.predict_interval(X)
-    return x, *map(np.asarray, curves), d in subject.categories
+    with op_by_op():  # too few points to pay for a graph
+        curves = subject.posterior.predict_mean(X), *subject.posterior.predict_interval(X)
+    return x, *map(np.asarray, curves), scale

@@ -52,7 +52,10 @@ def judge(subject: Subject, assessment: Assessment) -> Verdict:
         reason = "A check needs at least three expensive runs whose results differ. Add some."
         return Verdict("unknown", "This model cannot be checked yet.", [reason])
     rows = min(score.rows for score in scores.values())
-    few = rows < min(max(_FEW_ROWS, _FEW_ROWS_PER_INPUT * len(subject.inputs)), _MANY_ROWS)
+    unknowns = _FEW_ROWS_PER_INPUT * len(subject.numeric) + sum(
+        map(len, subject.categories.values())
+    )
+    few = rows < min(max(_FEW_ROWS, unknowns), _MANY_ROWS)
     sentences = [_accuracy(subject, scores), _intervals(subject, scores)]
     if unchecked := [p for p in range(len(subject.outputs)) if p not in scores]:
         sentences.append(f"Too few results differ to check {_names(subject, unchecked)}.")
@@ -67,7 +70,9 @@ def judge(subject: Subject, assessment: Assessment) -> Verdict:
             "Cheap runs at the same inputs stayed in, so errors at wholly new inputs may be larger."
         )
     if wrong := sum(int(mask.any(axis=1).sum()) for mask in subject.discounted):
-        runs = "One run looks wrong, and is" if wrong == 1 else f"{wrong:,} runs look wrong, and are"
+        runs = (
+            "One run looks wrong, and is" if wrong == 1 else f"{wrong:,} runs look wrong, and are"
+        )
         sentences.append(f"{runs} left out of the fit and of these figures.")
     doubts = few or not assessment.at_new_inputs or bool(subject.discounted[-1].any())
     overall, headline = _headline(subject, scores, doubts)

@@ -11,25 +11,12 @@ import gpflow_vf as vf
 from gpflow_vf.problems import forrester
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-PLAIN = "x,é,y\n0.5,-2,1e-3\n1.25,1200,4\n"
-EUROPEAN = PLAIN.replace(",", ";").replace(".", ",")
 
 
 @pytest.fixture
 def example(monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
     return importlib.import_module
-
-
-@pytest.fixture
-def read(example, tmp_path):
-    def read(content, **options):
-        path = tmp_path / "runs.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        columns = example("spreadsheet").read_columns(path, **options)
-        return {name: values.tolist() for name, values in columns.items()}
-
-    return read
 
 
 def write(folder, *contents):
@@ -44,59 +31,14 @@ def as_csv(**columns):
     return "\n".join(",".join(map(str, row)) for row in [columns, *rows])
 
 
-FORMS = {
-    "plain": PLAIN,
-    "byte-order mark": PLAIN.encode("utf-8-sig"),
-    "UTF-16 with tabs": PLAIN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-    "UTF-32": PLAIN.encode("utf-32"),
-    "carriage returns": PLAIN.replace("\n", "\r"),
-    "semicolons": PLAIN.replace(",", ";"),
-    "decimal commas": EUROPEAN,
-    "quoted decimal commas": '"x","é","y"\n"0,5",-2,1e-3\n"1,250",1200,4',
-    "declared delimiter": "sep=;\n" + EUROPEAN,
-    "blank rows": "\n;;\n" + EUROPEAN.replace("\n", "\n ; ;\n\n"),
-    "blank columns": ",x,é,y,\n,0.5,-2,1e-3,\n,1.25,1200,4,,\n",
-    "spaces": PLAIN.replace(",", " , "),
-    "typography": PLAIN.replace("-", "\N{MINUS SIGN}").replace("é", "e\u0301"),
-}
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_reader_gives_the_same_table_for_each_form(read, form):
-    assert read(FORMS[form]) == {"x": [0.5, 1.25], "é": [-2, 1200], "y": [0.001, 4]}
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("x;y\n1;2,500\n", r"line 2, column 'y': '2,500' may have .* --decimal"),
-        ("x\ty\n1\t2.500\n", r"line 2, column 'y': '2.500' may have .* --decimal"),
-        ("x;y\n0,5;1.200\n", r"line 2, column 'y': '1.200' does not fit"),
-        ("x;y\n1;1.200,5\n", r"line 2, column 'y': '1.200,5' is not a plain number"),
-        ("x,y\n\n1,2\n3,nan\n", r"line 4, column 'y': 'nan' is not a plain number"),
-        ("sep=;\nx;y\n1;1_0\n", r"line 3, column 'y': '1_0' is not a plain number"),
-        ("x,y\n1,1e999\n", r"line 2, column 'y': '1e999' is too large"),
-        ("x,y\n1,\n", r"line 2, column 'y': '' is empty"),
-        ("x,y\n0,5,1,5\n", r"line 2: '0,5,1,5' has 4 cells"),
-        ("Runs\nx,y\n1,2\n", r"line 2: .* Delete any title"),
-        (",x,y\n0,1,2\n", r"line 2, .* '0' has no name"),
-        ("1,2\n3,4\n", r"line 1: '1' is a number"),
-        ("x,x\n1,2\n", r"line 1: two columns are named 'x'"),
-        ("x,y\n", r"at least one row of numbers"),
-        (PLAIN.encode("cp1252"), r"line 1: .* is not utf-8. .* --encoding"),
-        ("x,y\n1,2\n".encode("utf-16-le"), r"zero bytes.* --encoding"),
-        (b"PK\x03\x04", r"Save the sheet as CSV"),
-    ],
-)
-def test_reader_names_the_file_and_what_is_wrong(read, content, message):
-    with pytest.raises(ValueError, match=r"runs\.csv.*" + message):
-        read(content)
-
-
-def test_options_settle_what_the_file_does_not(read):
-    assert read("x;y\n1;2,500\n", decimal=",") == {"x": [1], "y": [2.5]}
-    assert read(PLAIN.encode("cp1252"), encoding="cp1252") == read(PLAIN)
-    assert read("x,note,y\n1,fine,2\n", ignore=["note"]) == {"x": [1], "y": [2]}
+def test_cross_validation_takes_the_reader_s_flags(example, tmp_path):
+    script, files = example("cross_validate"), [tmp_path / "low.csv", tmp_path / "high.csv"]
+    for path in files:
+        text = "Title\né;n;y\n" + "".join(f"{x},500;1;{x}\n" for x in range(1, 6))
+        path.write_bytes(text.encode("cp850"))
+    flags = ["--decimal", ",", "--encoding", "cp850", "--ignore", "n"]
+    data, inputs, _ = script.load(script.parse_arguments([*map(str, files), *flags]))
+    assert inputs == ["é"] and data[1][0]["é"].tolist() == [1.5, 2.5, 3.5, 4.5, 5.5]
 
 
 def test_columns_are_matched_by_name(example, tmp_path):
@@ -112,7 +54,7 @@ def test_columns_are_matched_by_name(example, tmp_path):
 @pytest.mark.parametrize(
     ("high", "options", "message"),
     [
-        ("z,y\n1,2", [], r"same columns, but only one has \['x', 'z'\]"),
+        ("z,y\n1,2", [], r"same columns, but only one has 'x', 'z'"),
         ("x,y\n1,2", ["--output", "lift"], "no column 'lift'"),
         ("x,y\n1,2", ["--ignore", "y"], "needs inputs and outputs"),
         ("x,y\n1,2", [], "at least 5 rows"),
@@ -154,14 +96,14 @@ def test_cross_validation_prints_the_pooled_error(example, tmp_path, capsys):
     error, _, error_alone, coverage_alone = (float(s.rstrip("%")) for s in row.split()[1:])
     assert error < 0.05 < error_alone
 
-    moments = np.empty((2, *Y.shape))
+    results = np.empty((3, *Y.shape))
     for held in ([0, 5], [1, 6], [2, 7], [3], [4]):
         model = vf.CoKrigingGPR([(np.delete(X, held, 0), np.delete(Y, held, 0))])
         model.fit(seed=0)
-        moments[:, held] = model.predict_y(X[held])
-    mean, variance = moments
+        results[:, held] = model.predict_y(X[held])[0], *model.predict_interval(X[held])
+    mean, lower, upper = results
     assert error_alone == pytest.approx(vf.rrms(mean, Y), rel=0.01)
-    inside = np.abs(mean - Y) <= 1.96 * np.sqrt(variance)
+    inside = (lower <= Y) & (upper >= Y)
     assert coverage_alone == pytest.approx(100 * inside.mean(), abs=0.5)
 
 

@@ -180,9 +180,14 @@ class Table:
                 "Rename one, or give --header-row if the names are in another row."
             )
 
+    @property
+    def part_rows(self) -> int:
+        """How many rows each part but the last has."""
+        return max(_CELLS_PER_PART // len(self.names), 1)
+
     def parts(self) -> Iterator[pd.DataFrame]:
         """Yield the text of the cells in frames of bounded size, indexed by the rows' numbers."""
-        rows, size = self._checked_rows(), max(_CELLS_PER_PART // len(self.names), 1)
+        rows, size = self._checked_rows(), self.part_rows
         part = list(itertools.islice(rows, size))
         if not part:
             raise InputError(
