@@ -123,7 +123,7 @@ def _predicted(model: Any) -> tuple[np.ndarray, bool]:
 
 
 def _folds(X: np.ndarray, true: np.ndarray) -> np.ndarray | None:
-    """Return each row's fold [N], or None if a model of the results alone is not worth refitting."""
+    """Return each row's fold [N], or None if the results alone are not worth refitting."""
     known = np.isfinite(true[:, np.isfinite(true).any(axis=0)])
     if known.any(axis=1).sum() > _REFIT_ROWS or known.shape[1] > _REFIT_OUTPUTS:
         return None
@@ -146,7 +146,7 @@ def _predicted_alone(subject: Subject, true: np.ndarray, folds: np.ndarray | Non
     else:
         found = _predicted(_fitted_alone(subject, X, Y, outputs))[0]
     predicted = np.full((3, *true.shape), np.nan)
-    predicted[np.ix_(range(3), rows, outputs)] = found
+    predicted[np.ix_(np.arange(3), rows, outputs)] = found
     return predicted
 
 

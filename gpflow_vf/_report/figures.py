@@ -102,7 +102,7 @@ def slices(cuts: list[tuple[str, Slice]], p: int, name: str, logged: bool) -> li
             ax.vlines(places, lower, upper, _BLUE, lw=5, alpha=0.25)
             ax.plot(places, mean, "o", color=_BLUE, ms=4)
             ticks = [_label(word, _LONGEST_TICK) for word in cut.x]
-            slanted = {"rotation": 50, "ha": "right", "rotation_mode": "anchor", "fontsize": 7}
+            slanted: Any = {"rotation": 50, "ha": "right", "rotation_mode": "anchor", "fontsize": 7}
             ax.set_xticks(places, ticks, **(slanted if len("".join(ticks)) > 30 else {}))
             ax.set_xlim(-0.5, len(places) - 0.5)
         else:

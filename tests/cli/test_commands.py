@@ -18,6 +18,7 @@ from gpflow_vf._cli import arguments, fit, limits, messages, predict
 from gpflow_vf._cli.main import main
 from gpflow_vf._cli.reading import tables
 from gpflow_vf._numerics.tracing import op_by_op
+from gpflow_vf._report import assessment
 
 pytestmark = pytest.mark.usefixtures("untraced")
 MANUAL = Path(__file__).parents[2] / "docs" / "command-line.md"
@@ -47,6 +48,12 @@ def table(*argv):
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def one_fit_alone(monkeypatch):
+    """The report's tests cover the folds, which would take most of the time here."""
+    monkeypatch.setattr(assessment, "_REFIT_ROWS", 0)
 
 
 @pytest.fixture(scope="module")

@@ -213,7 +213,7 @@ def test_labels_of_runs_are_left_out_with_a_note_unless_kept(write, name, values
 def test_an_input_that_might_number_the_runs_is_used_with_a_note(write):
     runs, notes = runs_of(write(with_column("k", [103, 101, 105, 102, 107])))
     assert runs.inputs == ["x", "k"] and "--ignore" in notes[0]
-    assert runs_of(write("angle,y\n0,1\n1,3\n2,4\n3,4\n"))[0].inputs == ["angle"]
+    assert runs_of(write("angle,M,y\n0,2,1\n1,2,3\n2,2,4\n3,2,4\n"))[0].inputs == ["angle", "M"]
     assert len(runs_of(write(with_column("blades", [3, 4, 3, 5, 4])))[1]) == 1  # of the one level
 
 

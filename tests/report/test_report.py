@@ -1,6 +1,7 @@
 """The report page, the checks behind it, and what a notebook shows."""
 
 import base64
+import functools
 import html
 import os
 import re
@@ -22,7 +23,7 @@ from gpflow_vf._report.verdict import judge
 
 from .. import toy
 
-pytestmark = pytest.mark.usefixtures("untraced")
+pytestmark = [pytest.mark.usefixtures("untraced"), pytest.mark.filterwarnings("ignore:Y has NaN")]
 
 
 def page_of(model, tmp_path):
@@ -38,6 +39,13 @@ def pictures(page):
 @pytest.fixture
 def one_fit_alone(monkeypatch):
     monkeypatch.setattr(assessment, "_REFIT_ROWS", 0)
+
+
+@pytest.fixture(autouse=True)
+def no_search(monkeypatch):
+    """The search over forms is not the subject here, and would take most of the time."""
+    plain = functools.partialmethod(vf.CoKrigingGPR.fit, search=False)
+    monkeypatch.setattr(vf.CoKrigingGPR, "fit", plain)
 
 
 def test_users_text_stays_text_and_the_page_needs_nothing_else(tmp_path):
@@ -147,12 +155,15 @@ def test_a_blackbox_is_run_at_the_expensive_inputs_only(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("one_fit_alone")
-def test_a_loaded_per_output_model_lists_the_rows_that_it_left_out(tmp_path):
+def test_a_loaded_per_output_model_lists_the_rows_that_it_left_out(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        vf.PerOutput, "fit", functools.partialmethod(vf.PerOutput.fit, search=False)
+    )
     data = toy.sample((toy.two_low, toy.two_high))
     data[0][1][7, 1], data[1][1][2, 0] = -9999, np.nan
     model = vf.per_output(data)
     with pytest.warns(UserWarning, match="row 7"):
-        model.fit()
+        model.fit(discount=True)
     vf.save(model, tmp_path / "m.vf")
     page = page_of(vf.load(tmp_path / "m.vf"), tmp_path)
     assert re.search(r"level 0, row 7 \(counting from 0\).*discounted.*y1 = -9999", page)

@@ -47,6 +47,12 @@ def may_count_runs(columns: Sequence[pd.Series]) -> bool:
     return bool(np.all(np.diff(counts) > 0) or np.ptp(counts) < 2 * len(counts))
 
 
+def is_steady(cells: pd.Series) -> bool:
+    """Say whether a column is constant, or its numbers only rise or only fall."""
+    values = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
+    return cells.nunique() == 1 or values.is_monotonic_increasing or values.is_monotonic_decreasing
+
+
 def _each_once(columns: Sequence[pd.Series]) -> bool:
     return all(column.is_unique and _whole_numbers(column) is not None for column in columns)
 

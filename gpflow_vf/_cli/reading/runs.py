@@ -111,8 +111,10 @@ def _inputs(levels: list[Cells], outputs: list[str], roles: Roles, notes: list[s
         elif name not in asked:
             reasons[name] = "has no name" if name in unnamed else labels.why_no_input(name, parts)
     inputs = [name for name, parts in columns.items() if parts and not reasons.get(name)]
-    # With no other input, a column that counts up is a sweep.
-    inputs = inputs or [name for name, why in reasons.items() if why == labels.COUNTS][-1:]
+    # A column that counts up is a sweep, unless the other inputs go their own way.
+    if all(labels.is_steady(max(columns[name], key=len)) for name in inputs):
+        sweeps = [name for name, reason in reasons.items() if reason == labels.COUNTS]
+        inputs = [name for name in columns if name in inputs or name in sweeps]
     for name, reason in reasons.items():
         if name not in inputs:
             notes.append(f"Left out {quoted(name)}, which {reason}. To use it, give --keep.")
