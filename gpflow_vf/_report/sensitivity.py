@@ -26,6 +26,9 @@ def sensitivity(subject: Subject, outputs: list[int]) -> Sensitivity:
     """Estimate the indices, with each input varied as in the runs but apart from the others."""
     D = len(subject.inputs)
     samples = 2 ** int(np.log2(np.clip(_PREDICTIONS / (D + 2), _SMALLEST_SAMPLE, _LARGEST_SAMPLE)))
+    if D == 1:  # nothing to estimate, and SciPy fails on one input with one output
+        everything = np.full((len(outputs), 1), float(subject.varies(0)))
+        return Sensitivity(everything, everything, samples)
     A, B = subject.spread(samples, copies=2)
 
     def f(X: np.ndarray) -> np.ndarray:

@@ -63,7 +63,7 @@ def judge(subject: Subject, assessment: Assessment) -> Verdict:
     sentences += gain
     if few:
         sentences.append(
-            f"With only {rows} expensive runs, these figures are uncertain and may flatter it."
+            f"With only {rows} expensive runs, these figures are uncertain and may be too good."
         )
     if not assessment.at_new_inputs:
         sentences.append(

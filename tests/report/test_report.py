@@ -74,6 +74,7 @@ def test_sobol_indices_are_those_of_a_known_function():
     assert_allclose(shares.alone, [[0.25, 0, 0]], atol=0.02)
     assert_allclose(shares.total, [[1, 0.75, 0]], atol=0.02)
     assert tied_inputs(Subject(model)) is None
+    assert sensitivity(Subject(vf.CoKrigingGPR([(grid, grid)])), [0]).total.tolist() == [[1]]
     tied = vf.CoKrigingGPR([(np.c_[X, X[:, 1] ** 3], X[:, 0])])
     assert tied_inputs(Subject(tied)) == ("x1", "x3")
 
