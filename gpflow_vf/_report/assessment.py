@@ -88,6 +88,7 @@ class Assessment(NamedTuple):
         return sorted(range(len(errors)), key=errors.__getitem__)
 
 
+@np.errstate(over="ignore")  # of the mean of an unsure logarithm, which then scores as it should
 def assess(subject: Subject) -> Assessment:
     """Leave each top-level row out, of the model and of a new one that has only those rows."""
     true = np.where(subject.discounted[-1], np.nan, subject.levels[-1][1])

@@ -93,7 +93,6 @@ def coverage(left_out: LeftOut, alone: LeftOut | None, p: int) -> str:
 def slices(cuts: list[tuple[str, Slice]], p: int, name: str, logged: bool) -> list[str]:
     """Draw an output along each of some named inputs, all on one scale."""
     ends = np.concatenate([end[:, p] for _, cut in cuts for end in (cut.lower, cut.upper)])
-    means = np.concatenate([cut.mean[:, p] for _, cut in cuts])
     pictures = []
     for along, cut in cuts:
         ax, (mean, lower, upper) = _axes(), (part[:, p] for part in cut[1:4])
@@ -109,7 +108,7 @@ def slices(cuts: list[tuple[str, Slice]], p: int, name: str, logged: bool) -> li
             ax.fill_between(cut.x, lower, upper, color=_BLUE, alpha=0.18, lw=0)
             ax.plot(cut.x, mean, color=_BLUE)
             ax.set_xscale(cut.scale if _spans_decades(cut.x) else "linear")
-        ax.set_yscale("log" if logged and _spans_decades(means) and ends.min() > 0 else "linear")
+        ax.set_yscale("log" if logged and _spans_decades(ends) else "linear")
         ax.plot([ax.get_xlim()[0]] * 2, [ends.min(), ends.max()], lw=0, scalex=False)
         ax.set(xlabel=_label(along), ylabel=_label(name, 32))
         pictures.append(_as_address(ax, numeric_x=cut.scale != "categories"))

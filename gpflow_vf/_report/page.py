@@ -23,6 +23,7 @@ _MOST_SHARES, _MOST_SLICES = 8, 3
 _MOST_OMISSIONS = 200
 _SLICE_POINTS, _MOST_CATEGORIES = 80, 20
 _ROUGH_SAMPLE = 256
+_BEYOND = 1000.0  # the factor beyond the runs' results at which a logged slice is cut off
 
 
 @dataclass(frozen=True)
@@ -152,6 +153,7 @@ def _sections(subject: Subject, assessment: Assessment) -> tuple[list[dict[str, 
                 {
                     "name": name,
                     "grade": grade(score),
+                    "logged": logged,
                     "parity": score and left_out and figures.parity(left_out, p, name, logged),
                     "coverage": score
                     and left_out
@@ -186,5 +188,9 @@ def _along(subject: Subject, d: int) -> tuple[Any, ...]:
     X = np.tile(subject.levels[-1][0][subject.central_row], (len(values), 1))
     X[:, d] = values
     with op_by_op():  # too few points to pay for a graph
-        curves = subject.posterior.predict_mean(X), *subject.posterior.predict_interval(X)
-    return x, *map(np.asarray, curves), scale
+        middle = subject.typical(X, range(len(subject.outputs)))
+        curves = np.array([middle, *subject.posterior.predict_interval(X)])
+    for p in subject.log_outputs:  # an unsure logarithm can run over hundreds of decades
+        seen = subject.levels[-1][1][:, p]
+        curves[..., p] = curves[..., p].clip(np.nanmin(seen) / _BEYOND, np.nanmax(seen) * _BEYOND)
+    return x, *curves, scale

@@ -1,4 +1,4 @@
-"""Which inputs matter: Sobol indices of the model's mean."""
+"""Which inputs matter: Sobol indices of the model's mean, or of an output's logarithm."""
 
 from typing import NamedTuple
 
@@ -32,7 +32,9 @@ def sensitivity(subject: Subject, outputs: list[int]) -> Sensitivity:
     A, B = subject.spread(samples, copies=2)
 
     def f(X: np.ndarray) -> np.ndarray:
-        return np.asarray(subject.posterior.predict_mean(X))[:, outputs].T
+        values, logged = subject.typical(X, outputs).T, np.isin(outputs, subject.log_outputs)
+        values[logged] = np.log(values[logged].clip(1e-300, 1e300))
+        return values
 
     f_A, f_B = f(A), f(B)
     f_AB = [f(np.where(np.arange(D) == d, B, A)) if subject.varies(d) else f_A for d in range(D)]

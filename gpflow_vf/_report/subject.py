@@ -12,6 +12,7 @@ from .._models import common, factors, state
 from .._models.per_output import Model
 
 _MOST_WORDS = 12
+_NEXT_TO_NOTHING = 1e-6  # an interval of this probability is the median
 # An input with so few values, each met several times, has settings rather than a range.
 _FEW_SETTINGS, _RUNS_PER_SETTING = 20, 3
 
@@ -96,9 +97,27 @@ class Subject:
         return int(np.lexsort([np.sum((ranks - 0.5) ** 2, axis=1), unsound])[0])
 
     def values(self, d: int) -> np.ndarray:
-        """Return an input's values in the rows of all levels that have it."""
+        """Return an input's values in the runs that gave a result, at the levels that have it."""
         values = np.concatenate([X[:, d] for X, _ in self.levels])
-        return values[~np.isnan(values)]
+        return values[self._gave_results & ~np.isnan(values)]
+
+    @functools.cached_property
+    def _gave_results(self) -> np.ndarray:
+        return np.concatenate([np.isfinite(Y).any(axis=1) for _, Y in self.levels])
+
+    def typical(self, X: np.ndarray, outputs: Sequence[int]) -> np.ndarray:
+        """Predict some outputs [N, K]: the mean, or the median of one taken by its logarithm.
+
+        The mean of such an output grows without bound with its uncertainty.
+        """
+        outputs = list(outputs)
+        values, logged = np.empty((len(X), len(outputs))), np.isin(outputs, self.log_outputs)
+        if not logged.all():
+            values[:] = np.asarray(self.posterior.predict_mean(X))[:, outputs]
+        if logged.any():
+            medians = np.asarray(self.posterior.predict_interval(X, _NEXT_TO_NOTHING)[0])
+            values[:, logged] = medians[:, outputs][:, logged]
+        return values
 
     def bounds(self, d: int) -> tuple[float, float]:
         """Return an input's least and greatest value."""

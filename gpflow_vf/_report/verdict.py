@@ -42,6 +42,8 @@ def too_narrow(score: Score) -> bool:
 
 def percent(share: float) -> str:
     """Write a share with two digits."""
+    if not share < 10:
+        return "over 1,000%"
     return "under 0.01%" if share < 1e-4 else f"{float(f'{100 * share:.2g}'):,g}%"
 
 
@@ -122,7 +124,9 @@ def _gain(
     subject: Subject, assessment: Assessment, scores: dict[int, Score]
 ) -> tuple[bool, list[str]]:
     """Return whether the cheap runs helped, and a sentence on it if there are any."""
-    gains = [a.error / max(scores[p].error, 1e-16) for p in scores if (a := assessment.alone[p])]
+    # Anyone can reach an error of 1, with the average, so what is worse counts as that.
+    pairs = [(alone.error, scores[p].error) for p in scores if (alone := assessment.alone[p])]
+    gains = [min(alone, 1.0) / np.clip(error, 1e-16, 1.0) for alone, error in pairs]
     if not gains:
         return False, []
     gain, typically = float(np.median(gains)), "typically " if len(gains) > 1 else ""

@@ -111,6 +111,7 @@ def test_few_expensive_rows_alone_are_refitted_without_each():
         (0.02, 20, 30, 0.2, "fair", "too narrow"),
         (0.3, 29, 30, 0.3, "fair", "little difference. More expensive runs"),
         (0.3, 29, 30, 0.9, "fair", "suggest says where"),
+        (0.9, 29, 30, 1e9, "poor", "little difference"),
         (0.8, 29, 30, 0.4, "poor", "alone did better"),
     ],
 )
@@ -133,6 +134,20 @@ def test_what_is_no_model_or_no_file_is_refused(tmp_path):
         vf.write_report(model.posterior(), tmp_path / "p.html")
     with pytest.raises(IsADirectoryError, match="Add a file name"):
         vf.write_report(model, tmp_path)
+
+
+def test_failed_runs_do_not_widen_the_range():
+    model = vf.CoKrigingGPR([([0.0, 1.0, 2.0, 9.0], [1.0, 3.0, 2.0, np.nan])])
+    assert Subject(model).bounds(0) == (0, 2)
+
+
+def test_an_output_over_decades_is_judged_by_its_logarithm():
+    X = np.random.default_rng(0).random((30, 2))
+    model = vf.CoKrigingGPR(
+        [(X, np.exp(X @ [20, 10]))], kernels=[gpflow.kernels.Linear()], log_outputs=[0]
+    )
+    expected = np.array([400, 100]) * X.var(axis=0)
+    assert_allclose(sensitivity(Subject(model), [0]).total[0], expected / expected.sum(), atol=0.04)
 
 
 def test_a_notebook_shows_a_fit_s_report_as_a_table():
