@@ -30,4 +30,4 @@ def load_tensorflow_quietly() -> None:
             os.dup2(stderr, 2)
             os.close(stderr)
     for name in ("tensorflow", "absl"):
-        logging.getLogger(name).setLevel(logging.ERROR)
+        logging.getLogger(name).setLevel(logging.CRITICAL)  # an interrupt makes it log pages

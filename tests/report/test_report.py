@@ -143,9 +143,8 @@ def test_failed_runs_do_not_widen_the_range():
 
 def test_an_output_over_decades_is_judged_by_its_logarithm():
     X = np.random.default_rng(0).random((30, 2))
-    model = vf.CoKrigingGPR(
-        [(X, np.exp(X @ [20, 10]))], kernels=[gpflow.kernels.Linear()], log_outputs=[0]
-    )
+    kernel = gpflow.kernels.Polynomial(degree=1)
+    model = vf.CoKrigingGPR([(X, np.exp(X @ [20, 10]))], kernels=[kernel], log_outputs=[0])
     expected = np.array([400, 100]) * X.var(axis=0)
     assert_allclose(sensitivity(Subject(model), [0]).total[0], expected / expected.sum(), atol=0.04)
 
