@@ -28,7 +28,10 @@ def mixed(data: Data, categories: list[int]) -> tuple[Data, dict, Any]:
         CategoricalVariable(list(map(str, range(n)))) if n else FloatVariable(0, 1)
         for n in categories
     ]
-    options = {"design_space": DesignSpace(variables), "categorical_kernel": MixIntKernelType.GOWER}
+    options = {
+        "design_space": DesignSpace(variables),
+        "categorical_kernel": MixIntKernelType.CONT_RELAX,
+    }
     return [(decode(X), Y) for X, Y in data], options, decode
 
 
@@ -45,7 +48,7 @@ def fit(
     decode = np.asarray
     if any(categories):
         data, more, decode = mixed(data, list(categories))
-        options |= more
+        options |= more | {"theta0": [1.0] * sum(n or 1 for n in categories)}
     if len(categories) > MANY_INPUTS:
         model = MFKPLS(**options | {"n_comp": 3, "theta0": [1.0] * 3})
     elif num_inducing is None:
