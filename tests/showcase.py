@@ -11,6 +11,7 @@ from gpflow import kernels
 
 import gpflow_vf as vf
 
+from .fields import cases as fields
 from .toy import X_TEST, high, low, sample, two_high, two_low
 
 tfd = tfp.distributions
@@ -146,6 +147,10 @@ def build(name):
 
 def readings(model):
     """What a reloaded model must reproduce."""
+    if isinstance(model, vf.FieldCoKriging):  # JSON has no NaN for a masked node
+        return {
+            str(i): np.nan_to_num(r, nan=-1).tolist() for i, r in enumerate(fields.readings(model))
+        }
     X = model.level_data[-1][0][:5] if model.categories else X_TEST[:5].copy()
     X[:, 0] = X_TEST[:5, 0]
     return {

@@ -71,3 +71,16 @@ def showcase():
 
 def error(mean, Y):
     return np.sqrt(np.nansum((np.asarray(mean) - Y) ** 2) / np.nansum((Y - Y.mean(axis=0)) ** 2))
+
+
+QUERY = frame(X_TEST[:3], ["thin", "thick", "thin"])
+LOW = np.array([[0.0, 0.2, 0.4], [1.0, 0.9, 0.8], [0.0, np.nan, 0.0]])
+
+
+def readings(model):
+    return [
+        model.predict_f(QUERY),
+        model.predict_f(QUERY, fidelity=0),
+        model.predict_f_given_low(QUERY[:2], LOW[:2]),
+        model.leave_one_out(all_levels=True),
+    ]

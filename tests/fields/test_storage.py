@@ -8,19 +8,7 @@ import tensorflow as tf
 
 import gpflow_vf as vf
 
-from .cases import X_TEST, coarse, frame, sample, showcase
-
-QUERY = frame(X_TEST[:3], ["thin", "thick", "thin"])
-LOW = np.array([[0.0, 0.2, 0.4], [1.0, 0.9, 0.8], [0.0, np.nan, 0.0]])
-
-
-def readings(model):
-    return [
-        model.predict_f(QUERY),
-        model.predict_f(QUERY, fidelity=0),
-        model.predict_f_given_low(QUERY[:2], LOW[:2]),
-        model.leave_one_out(all_levels=True),
-    ]
+from .cases import LOW, QUERY, X_TEST, coarse, readings, sample, showcase
 
 
 def test_a_loaded_model_predicts_the_same_and_saves_the_same_bytes(tmp_path):

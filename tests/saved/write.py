@@ -15,10 +15,10 @@ if __name__ == "__main__":
     if folder.exists():
         raise SystemExit("These files are frozen. Make load read them as they are.")
     expected = {}
-    for name in showcase.BUILDERS:
-        model = showcase.build(name)
+    models = {name: showcase.build(name) for name in showcase.BUILDERS}
+    for name, model in (models | {"fields": showcase.fields.showcase()}).items():
         vf.save(model, folder / f"{name}.vf")
         expected[name] = showcase.readings(model)
-        del expected[name]["log_prior_density"]  # the default priors' shapes belong to the release
+        expected[name].pop("log_prior_density", None)  # default priors belong to the release
     lines = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in expected.items())
     (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
