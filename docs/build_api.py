@@ -32,10 +32,16 @@ SECTIONS = {
         ("_fitting/report.py", "FitReport"),
         ("_fitting/report.py", "LevelReport"),
     ],
+    "Whole fields": [
+        ("_fields/model.py", "FieldCoKriging"),
+        ("_fields/report.py", "FieldReport"),
+        ("_fields/report.py", "FieldLevelReport"),
+    ],
     "Functions": [
         ("_storage/archive.py", "save"),
         ("_storage/archive.py", "load"),
         ("_storage/export.py", "export_saved_model"),
+        ("_report/page.py", "write_report"),
         ("_models/suggestion.py", "suggest"),
         ("_models/suggestion.py", "Suggestion"),
         ("_data/metrics.py", "rrms"),
