@@ -63,7 +63,7 @@ def train(
     progress: bool | None,
     search: bool,
     discount: bool,
-    warm: bool,
+    warm: bool = False,
 ) -> list[Outcome]:
     """Fit the levels in turn, then all together if asked, and then draw the top level's members."""
     dataset, options, levels = model._dataset, model._state.options, model.levels
