@@ -81,17 +81,23 @@ class Components:
         rests = np.maximum(np.trace(gram) - np.cumsum(np.r_[0.0, values]), 0.0) / len(rows)
         return Components(Y, rows, gram, centre, modes, coefficients, rests)
 
-    def missed(self, count: int) -> np.ndarray:
-        """Return what `count` modes miss [H, M] of runs that had no part in finding them."""
+    def missed(self, count: int, sites: np.ndarray | None = None) -> np.ndarray:
+        """Return what `count` modes miss [H, M] of runs that had no part in finding them.
+
+        Those of `rows` that share a number in `sites` are held out together, and count once.
+        """
         n = len(self.rows)
-        folds = n if n <= _RUNS_HELD_OUT // 3 else 10
+        if sites is None or np.ptp(sites) == 0:
+            sites = np.arange(n)
+        _, first, site = np.unique(sites, return_index=True, return_inverse=True)
+        folds = len(first) if len(first) <= _RUNS_HELD_OUT // 3 else 10
         weights: list[np.ndarray] = []  # each error as a combination of the centred runs
         for fold in range(folds):
-            held = np.arange(n) % folds == fold
+            held = site % folds == fold
             if sum(map(len, weights)) >= _RUNS_HELD_OUT:
                 break
             centred = np.eye(n) - ~held / np.sum(~held)
-            own, others = centred[held], centred[~held]
+            own, others = centred[first[fold::folds]], centred[~held]
             products = others @ self.gram
             values, vectors = leading(products @ others.T, count)
             weights.append(own - (own @ products.T @ vectors / values) @ vectors.T @ others)

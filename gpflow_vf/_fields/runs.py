@@ -77,8 +77,15 @@ class Runs:
                     f"Level {t} has {len(level.sound)} runs that did not fail, but its errors "
                     f"cannot be measured on fewer than {_FEWEST_RUNS}. Add runs, or drop the level."
                 )
+        runs = Runs.of(columns, [table[:].X for table in tables], fields)
+        for t, design in enumerate(runs.design.levels):
+            if len(design.distinct) == 1:
+                raise ValueError(
+                    f"All runs of level {t} that did not fail have the same inputs, so none can be "
+                    "held out to measure its errors. Add runs elsewhere, or drop the level."
+                )
         _warn_of_failures({t: level.failed for t, level in enumerate(fields)})
-        return Runs.of(columns, [table[:].X for table in tables], fields)
+        return runs
 
     @property
     def columns(self) -> Columns:

@@ -40,7 +40,8 @@ def fit_level(runs: Runs, below: Sequence[Term], effort: Effort) -> tuple[Term, 
     spread = components.rests[0]
     negligible = _NEGLIGIBLE**2 * spread
     fitted = Bands.fitted(runs, t, components, negligible, effort)
-    best = alone = _Candidate(_term(components, fitted), fitted, fitted.error, fitted.error)
+    term = _term(runs, t, components, fitted)
+    best = alone = _Candidate(term, fitted, fitted.error, fitted.error)
     if below and alone.error > negligible:
         linked = _linked(runs, below, fitted, negligible, effort)
         if np.sqrt(linked.error) * np.sqrt(linked.error_given_below) * _CLEAR_GAIN**2 < alone.error:
@@ -88,7 +89,7 @@ def _linked(
         rest[rows] -= link(coarse(X[rows], blind=t))
     components = Components.of(rest)
     fitted = Bands.fitted(runs, t, components, negligible, effort)
-    term = _term(components, fitted, Coupling(link, novelty, paired, shifts))
+    term = _term(runs, t, components, fitted, Coupling(link, novelty, paired, shifts))
 
     coefficients = bands.left_out(fitted.models, len(X))[0, paired]
     given = rest[paired] - term.centre - coefficients @ term.modes + shifts
@@ -96,8 +97,11 @@ def _linked(
     return _Candidate(term, fitted, np.sum(new**2) / len(new), np.sum(given**2) / len(given))
 
 
-def _term(components: Components, fitted: Bands, coupling: Coupling | None = None) -> Term:
-    leftover = patterns(components.missed(fitted.count))
+def _term(
+    runs: Runs, t: int, components: Components, fitted: Bands, coupling: Coupling | None = None
+) -> Term:
+    sites = runs.find(t, runs.sound_inputs(t)[components.rows])  # a repeat would give a run away
+    leftover = patterns(components.missed(fitted.count, sites))
     # What the modes leave of their own runs is missed even at those runs. The rest of the leftover
     # is like the models' own error: none at a run, and more with the distance from all runs.
     size, rest = np.sum(leftover**2), components.rests[fitted.count]

@@ -237,6 +237,19 @@ def test_a_default_fit_needs_the_coarse_field_where_many_random_inputs_drive_it(
     assert np.mean(np.abs(mean - high[9:]) <= 1.96 * np.sqrt(variance)) > 0.8
 
 
+def test_repeated_runs_do_not_hide_what_the_modes_miss():
+    X = X_TEST[[0, 0, 1, 2, 3, 1, 2, 3]]
+    Y = fine(X_TEST[:4]).reshape(4, -1)
+    (term,) = quickly([(X, fine(X))])[0]._terms
+    missed = []
+    for run in range(4):
+        first, *others = np.delete(Y, run, axis=0)
+        span = np.array(others) - first
+        missed.append((Y[run] - first) @ (np.eye(70) - np.linalg.pinv(span) @ span))
+    expected = np.mean(np.square(missed), axis=0)
+    np.testing.assert_allclose(np.sum(term.leftover**2, axis=0), expected, atol=1e-9)
+
+
 def spoilt(value, index):
     low, (X, Y) = sample()
     Y[index] = value
@@ -252,6 +265,7 @@ def spoilt(value, index):
         ([(X_TEST[:3], [[1, 2], [3], [4, 5]])], "rows differ in length"),
         ([(X_TEST[:3], np.zeros((3, 0)))], "one field per run"),
         (sample(sizes=(9, 2)), "Level 1 has 2 runs"),
+        ([sample()[0], (X_TEST[[0] * 3], fine(X_TEST[:3]))], "level 1 .* the same inputs"),
         (spoilt(np.nan, ...), "Level 1 has 0 runs"),
         (spoilt(np.inf, (4, 1, 2)), "infinite value in run 4, at node 7"),
         (spoilt(np.nan, (range(5), range(5))), "5 of 6 runs have NaN.*Fill those nodes"),
