@@ -10,6 +10,13 @@ from .._data import checks
 from .modes import blocks
 
 
+def numbers(values: Any, what: str, names: checks.Names = None) -> np.ndarray:
+    """Return `checks.numbers`, but keep the masks of a list of fields, which NumPy would drop."""
+    if isinstance(values, list | tuple):
+        values = [checks.numbers(Y, what) if np.ma.isMaskedArray(Y) else Y for Y in values]
+    return checks.numbers(values, what, names)
+
+
 @dataclass(frozen=True)
 class Mesh:
     """The shape of one level's fields, the nodes [M] that never have a value, and any names."""
@@ -33,7 +40,7 @@ class Mesh:
     def flat(self, values: Any, what: str) -> Any:
         """Return fields [N, *shape] as [N, M]. A tensor stays one, so that gradients pass."""
         size = len(self.masked)
-        Y = values if tf.is_tensor(values) else checks.numbers(values, what, self.names)
+        Y = values if tf.is_tensor(values) else numbers(values, what, self.names)
         found = tuple(Y.shape)
         if not found or found[1:] not in (self.shape, (size,)):
             raise ValueError(
@@ -42,7 +49,7 @@ class Mesh:
             )
         if tf.is_tensor(Y):
             return tf.reshape(tf.cast(Y, tf.float64), [-1, size])
-        return Y.reshape(len(Y), size)
+        return np.asarray(Y, np.float64).reshape(len(Y), size)  # a mapped file may be of float32
 
     def filled(self, values: Any, what: str) -> Any:
         """Like `flat`, with zeros at the masked nodes."""
@@ -75,7 +82,7 @@ class Fields:
     def of(values: Any, level: int) -> "Fields":
         """Check a level's Y [N, ...]. A memory-mapped array is not copied."""
         what = f"Y of level {level}"
-        Y = checks.numbers(values, what)
+        Y = numbers(values, what)
         if Y.ndim == 0 or Y.size == 0:
             raise ValueError(f"{what} has the shape {Y.shape}. Give one field per run: [N, ...].")
         shape, Y = Y.shape[1:], Y.reshape(len(Y), -1)

@@ -23,7 +23,7 @@ from .._numerics.workers import Workers
 from .._posteriors.chain import Spread
 from . import covariances, replay, training
 from .bands import Choices, Effort
-from .meshes import Mesh
+from .meshes import Mesh, numbers
 from .report import FieldLevelReport, FieldReport
 from .runs import Runs
 from .terms import Part, Stack, Term
@@ -197,7 +197,7 @@ class FieldCoKriging:
         plain prediction.
         """
         X, t = self._inputs(Xnew), checks.level_index(fidelity, self.num_levels)
-        Y_low = Y_low if hasattr(Y_low, "shape") else checks.numbers(Y_low, "Y_low")
+        Y_low = Y_low if hasattr(Y_low, "shape") else numbers(Y_low, "Y_low")
         s = next((s for s in range(t) if self._mesh(s).shape == tuple(Y_low.shape[1:])), 0)
         Y = tf.convert_to_tensor(self._mesh(s).filled(Y_low, "Y_low"))
         if not X.shape[:1].is_compatible_with(Y.shape[:1]):

@@ -250,6 +250,27 @@ def test_repeated_runs_do_not_hide_what_the_modes_miss():
     np.testing.assert_allclose(np.sum(term.leftover**2, axis=0), expected, atol=1e-9)
 
 
+def test_a_list_of_masked_fields_keeps_its_masks():
+    X = X_TEST[:4]
+    listed = [np.ma.masked_equal([1.0, -999.0, x], -999.0) for x in X[:, 0]]
+    model = vf.FieldCoKriging([(X, listed)])
+    assert model._mesh(0).masked.tolist() == [False, True, False]
+    with pytest.warns(UserWarning, match="count as failed"):
+        model.update(X_TEST[4:5], [np.ma.masked_equal([-999, -999, 2], -999)])
+    model, low = two_levels()[0], list(np.ma.masked_greater(coarse(X), 0.9))
+    with pytest.warns(RuntimeWarning, match="4 of 4 rows"):
+        np.testing.assert_array_equal(model.predict_f_given_low(X, low), model.predict_f(X))
+
+
+def test_coarse_fields_can_be_a_mapped_file_of_single_precision(tmp_path):
+    model, X = two_levels()[0], X_TEST[:2]
+    np.save(tmp_path / "low.npy", coarse(X).astype(np.float32))
+    found, expected = (
+        model.predict_f_given_low(X, np.load(tmp_path / "low.npy", mode)) for mode in ("r", None)
+    )
+    np.testing.assert_array_equal(found, expected)
+
+
 def spoilt(value, index):
     low, (X, Y) = sample()
     Y[index] = value
