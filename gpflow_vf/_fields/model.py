@@ -26,7 +26,7 @@ from .bands import Choices, Effort
 from .meshes import Mesh, numbers
 from .report import FieldLevelReport, FieldReport
 from .runs import Runs
-from .terms import Part, Stack, Term
+from .terms import Part, Stack, Term, root
 
 
 @dataclass(frozen=True)
@@ -321,5 +321,5 @@ class FieldCoKriging:
 
 def interval(mean: tf.Tensor, variance: tf.Tensor, probability: float) -> MeanAndVariance:
     """Return the ends of the central Gaussian interval that holds `probability`."""
-    reach = tf.sqrt(variance) * ndtri((1 + probability) / 2)
+    reach = root(variance) * ndtri((1 + probability) / 2)
     return mean - reach, mean + reach

@@ -209,12 +209,18 @@ class Stack:
             shape = [F.shape[0], tf.shape(parts[0].mean)[0], count]
             normal = tf.random.stateless_normal(shape, own, dtype=tf.float64)
             if len(C.shape) == 2:
-                multiples.append(tf.sqrt(tf.transpose(C))[..., None] * normal)
+                multiples.append(root(tf.transpose(C))[..., None] * normal)
             else:  # round-off leaves such covariances indefinite, which Cholesky would refuse
                 values, vectors = tf.linalg.eigh(C)
-                multiples.append(vectors @ (tf.sqrt(tf.maximum(values, 0.0))[..., None] * normal))
+                multiples.append(vectors @ (root(values)[..., None] * normal))
         F = tf.concat([F for F, _ in sets], 0)
         return tf.tensordot(tf.transpose(tf.concat(multiples, 0)), F, 1)
+
+
+def root(variance: tf.Tensor) -> tf.Tensor:
+    """Return the standard deviation, with a slope of 0 and not NaN where all is certain."""
+    certain = variance <= 0
+    return tf.where(certain, np.float64(0), tf.sqrt(tf.where(certain, np.float64(1), variance)))
 
 
 def each_array(function: Callable[[Any], Any], record: Any) -> Any:

@@ -271,6 +271,26 @@ def test_coarse_fields_can_be_a_mapped_file_of_single_precision(tmp_path):
     np.testing.assert_array_equal(found, expected)
 
 
+def test_intervals_and_samples_have_slopes_where_something_is_certain():
+    def solver(X):
+        return tf.sin(3 * X[:, :1] + X[:, 1:]) * np.linspace(1, 2, 5)
+
+    runs, X = sample()[0][0][:8], tf.constant(X_TEST[:2])
+    high = plane(runs[:6], 4) * [0, 1, 1, 1] + 0.01 * runs[:6, 1:] ** 2 * [0, 1, 0, 0]
+    model, report = quickly([(runs, plane(runs)), (runs[:6], high)], solver)
+    assert report.levels[1].linked
+    for predict in (
+        lambda X: model.predict_interval(X)[1],
+        lambda X: model.predict_f_samples(X, 2, False, seed=0),
+        lambda X: model.predict_f_samples(X, 2, seed=0, fidelity=0),
+    ):
+        with tf.GradientTape() as tape:
+            tape.watch(X)
+            total = tf.reduce_sum(predict(X))
+        step = np.sum(predict(X + 1e-4) - predict(X - 1e-4)) / 2e-4
+        assert np.sum(tape.gradient(total, X)) == pytest.approx(step, rel=1e-3)
+
+
 def spoilt(value, index):
     low, (X, Y) = sample()
     Y[index] = value
