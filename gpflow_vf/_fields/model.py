@@ -255,7 +255,8 @@ class FieldCoKriging:
         """Predict each top-level run from the others, with the present hyperparameters.
 
         The link is learnt again without the run, or without an eighth of the runs if there are
-        more than eight. Repeats of an input are left out together.
+        more than eight. Repeats of an input are left out together, except at a level of more than
+        `num_base_points` runs. The modes and the mean field stay, which flatters a few runs.
 
         Args:
             all_levels: also leave out the lower levels' runs at that input, as a new input has
