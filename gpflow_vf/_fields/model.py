@@ -23,10 +23,10 @@ from .._numerics.workers import Workers
 from .._posteriors.chain import Spread
 from . import covariances, replay, training
 from .bands import Choices, Effort
-from .meshes import Mesh
+from .meshes import Mesh, numbers
 from .report import FieldLevelReport, FieldReport
 from .runs import Runs
-from .terms import Part, Stack, Term
+from .terms import Part, Stack, Term, root
 
 
 @dataclass(frozen=True)
@@ -197,7 +197,7 @@ class FieldCoKriging:
         plain prediction.
         """
         X, t = self._inputs(Xnew), checks.level_index(fidelity, self.num_levels)
-        Y_low = Y_low if hasattr(Y_low, "shape") else checks.numbers(Y_low, "Y_low")
+        Y_low = Y_low if hasattr(Y_low, "shape") else numbers(Y_low, "Y_low")
         s = next((s for s in range(t) if self._mesh(s).shape == tuple(Y_low.shape[1:])), 0)
         Y = tf.convert_to_tensor(self._mesh(s).filled(Y_low, "Y_low"))
         if not X.shape[:1].is_compatible_with(Y.shape[:1]):
@@ -255,7 +255,8 @@ class FieldCoKriging:
         """Predict each top-level run from the others, with the present hyperparameters.
 
         The link is learnt again without the run, or without an eighth of the runs if there are
-        more than eight. Repeats of an input are left out together.
+        more than eight. Repeats of an input are left out together, except at a level of more than
+        `num_base_points` runs. The modes and the mean field stay, which flatters a few runs.
 
         Args:
             all_levels: also leave out the lower levels' runs at that input, as a new input has
@@ -321,5 +322,5 @@ class FieldCoKriging:
 
 def interval(mean: tf.Tensor, variance: tf.Tensor, probability: float) -> MeanAndVariance:
     """Return the ends of the central Gaussian interval that holds `probability`."""
-    reach = tf.sqrt(variance) * ndtri((1 + probability) / 2)
+    reach = root(variance) * ndtri((1 + probability) / 2)
     return mean - reach, mean + reach

@@ -237,6 +237,60 @@ def test_a_default_fit_needs_the_coarse_field_where_many_random_inputs_drive_it(
     assert np.mean(np.abs(mean - high[9:]) <= 1.96 * np.sqrt(variance)) > 0.8
 
 
+def test_repeated_runs_do_not_hide_what_the_modes_miss():
+    X = X_TEST[[0, 0, 1, 2, 3, 1, 2, 3]]
+    Y = fine(X_TEST[:4]).reshape(4, -1)
+    (term,) = quickly([(X, fine(X))])[0]._terms
+    missed = []
+    for run in range(4):
+        first, *others = np.delete(Y, run, axis=0)
+        span = np.array(others) - first
+        missed.append((Y[run] - first) @ (np.eye(70) - np.linalg.pinv(span) @ span))
+    expected = np.mean(np.square(missed), axis=0)
+    np.testing.assert_allclose(np.sum(term.leftover**2, axis=0), expected, atol=1e-9)
+
+
+def test_a_list_of_masked_fields_keeps_its_masks():
+    X = X_TEST[:4]
+    listed = [np.ma.masked_equal([1.0, -999.0, x], -999.0) for x in X[:, 0]]
+    model = vf.FieldCoKriging([(X, listed)])
+    assert model._mesh(0).masked.tolist() == [False, True, False]
+    with pytest.warns(UserWarning, match="count as failed"):
+        model.update(X_TEST[4:5], [np.ma.masked_equal([-999, -999, 2], -999)])
+    model, low = two_levels()[0], list(np.ma.masked_greater(coarse(X), 0.9))
+    with pytest.warns(RuntimeWarning, match="4 of 4 rows"):
+        np.testing.assert_array_equal(model.predict_f_given_low(X, low), model.predict_f(X))
+
+
+def test_coarse_fields_can_be_a_mapped_file_of_single_precision(tmp_path):
+    model, X = two_levels()[0], X_TEST[:2]
+    np.save(tmp_path / "low.npy", coarse(X).astype(np.float32))
+    found, expected = (
+        model.predict_f_given_low(X, np.load(tmp_path / "low.npy", mode)) for mode in ("r", None)
+    )
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_intervals_and_samples_have_slopes_where_something_is_certain():
+    def solver(X):
+        return tf.sin(3 * X[:, :1] + X[:, 1:]) * np.linspace(1, 2, 5)
+
+    runs, X = sample()[0][0][:8], tf.constant(X_TEST[:2])
+    high = plane(runs[:6], 4) * [0, 1, 1, 1] + 0.01 * runs[:6, 1:] ** 2 * [0, 1, 0, 0]
+    model, report = quickly([(runs, plane(runs)), (runs[:6], high)], solver)
+    assert report.levels[1].linked
+    for predict in (
+        lambda X: model.predict_interval(X)[1],
+        lambda X: model.predict_f_samples(X, 2, False, seed=0),
+        lambda X: model.predict_f_samples(X, 2, seed=0, fidelity=0),
+    ):
+        with tf.GradientTape() as tape:
+            tape.watch(X)
+            total = tf.reduce_sum(predict(X))
+        step = np.sum(predict(X + 1e-4) - predict(X - 1e-4)) / 2e-4
+        assert np.sum(tape.gradient(total, X)) == pytest.approx(step, rel=1e-3)
+
+
 def spoilt(value, index):
     low, (X, Y) = sample()
     Y[index] = value
@@ -252,6 +306,7 @@ def spoilt(value, index):
         ([(X_TEST[:3], [[1, 2], [3], [4, 5]])], "rows differ in length"),
         ([(X_TEST[:3], np.zeros((3, 0)))], "one field per run"),
         (sample(sizes=(9, 2)), "Level 1 has 2 runs"),
+        ([sample()[0], (X_TEST[[0] * 3], fine(X_TEST[:3]))], "level 1 .* the same inputs"),
         (spoilt(np.nan, ...), "Level 1 has 0 runs"),
         (spoilt(np.inf, (4, 1, 2)), "infinite value in run 4, at node 7"),
         (spoilt(np.nan, (range(5), range(5))), "5 of 6 runs have NaN.*Fill those nodes"),
