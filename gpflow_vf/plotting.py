@@ -177,7 +177,9 @@ def plot_leave_one_out(
 def _model_of(source: Any) -> Model:
     model = source.model if isinstance(source, Posterior) else source
     if not isinstance(model, Model):
-        raise TypeError(f"model must be a model of gpflow_vf; got {type(source).__name__}.")
+        raise TypeError(
+            f"model must be a model of gpflow_vf, other than one of fields; got {type(source).__name__}."
+        )
     return model
 
 

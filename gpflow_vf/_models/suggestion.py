@@ -173,7 +173,9 @@ def suggest(
             candidates.
     """
     if not isinstance(model, CoKriging | PerOutput):
-        raise TypeError(f"suggest takes a gpflow_vf model first; got {type(model).__name__}.")
+        raise TypeError(
+            f"suggest takes a gpflow_vf model first, other than one of fields; got {type(model).__name__}."
+        )
     columns = model._columns
     X = columns.table(candidates, "candidates")
     if reference is None:

@@ -96,9 +96,8 @@ class DefaultKernel(gpflow.kernels.Stationary):
         centred = tf.subtract(features(self.likeness, X), centre) / radius
         return tf.concat([centred, tf.ones_like(X[..., :1])], axis=-1)
 
-    def _curves(self, A: tf.Tensor, B: tf.Tensor) -> list[tf.Tensor]:
+    def _curves(self, A: tf.Tensor, B: tf.Tensor, inputs: int) -> list[tf.Tensor]:
         """Return a squared exponential [N, N2] in each input, from the features A and B."""
-        inputs = self.centre.shape[0]
         scales = 2**0.5 * per_feature(self.likeness, self.additive_lengthscales)
         A, B, owner = A / scales, B / scales, owners(self.likeness, inputs)
 
@@ -129,7 +128,7 @@ class DefaultKernel(gpflow.kernels.Stationary):
         else:
             K = matrices.squared_exponential(self.variance, lengthscales, A, B)
         if _maybe(additive) and self.additive_lengthscales is not None:
-            curves = self._curves(A, B)
+            curves = self._curves(A, B, X.shape[1])
             K += additive * self.additive_variance / len(curves) * tf.add_n(curves)
         if _maybe(quadratic):
             inner = tf.matmul(self.with_one(X), self.with_one(other), transpose_b=True)

@@ -50,4 +50,6 @@ def features(likeness: Likeness | None, X: Any) -> Any:
 
 def per_feature(likeness: Likeness | None, values: Any) -> Any:
     """Return, from a value [D] for each input, one for each of the `features`."""
-    return values if likeness is None else tf.gather(values, owners(likeness, values.shape[0]))
+    if likeness is None:
+        return values
+    return tf.concat([values, tf.gather(values, likeness.columns)], axis=0)

@@ -63,7 +63,8 @@ def test_everything_is_restored(name, path):
     assert type(loaded) is type(model)
     assert showcase.readings(loaded) == showcase.readings(model)
     assert description(loaded) == description(model)
-    np.testing.assert_equal(loaded.level_data, model.level_data)
+    np.testing.assert_equal(*([part.numpy() for part in each.data] for each in (loaded, model)))
+    assert loaded.categories == model.categories
     vf.save(loaded, path.with_name("again"))
     assert path.with_name("again").read_bytes() == path.read_bytes()
 
