@@ -178,7 +178,8 @@ def _model_of(source: Any) -> Model:
     model = source.model if isinstance(source, Posterior) else source
     if not isinstance(model, Model):
         raise TypeError(
-            f"model must be a model of gpflow_vf, other than one of fields; got {type(source).__name__}."
+            "model must be a model of gpflow_vf, other than one of fields; "
+            f"got {type(source).__name__}."
         )
     return model
 

@@ -20,6 +20,7 @@ from .wrong_rows import far_out
 MOST_GROUPS = 8
 _ROWS, _FEWEST_ROWS = 120, 4  # of a level; with fewer, it and those above have no say
 _DECADE = 10.0
+_LOWEST = 6  # of values even from zero, so many lie within twice the least once in 32 times
 # Nats by which a logarithm must beat the plain value.
 _EVIDENCE_FOR_LOGS = 3.0
 _TRUST_IN_DESIGN = 0.5  # few designs are quite even
@@ -30,6 +31,17 @@ class _Trial(NamedTuple):
 
     estimates: list[Estimate]
     loss: float
+
+
+def _spans_decades(values: np.ndarray, even_from_zero: bool) -> bool:
+    """Say whether positive values do. Those that are `even_from_zero` count only if asked."""
+    values = np.sort(values[np.isfinite(values)])
+    if len(values) < _FEWEST_ROWS or values[-1] < _DECADE * values[0]:
+        return False
+    clear_of_zero = 2 * values[0] > values[:_LOWEST][-1]
+    # This holds for values that are even in their logarithm over a decade or more.
+    spread = np.quantile(values, 0.9) >= _DECADE**0.4 * np.median(values)
+    return bool(even_from_zero or clear_of_zero or spread)
 
 
 class _Sample:
@@ -53,11 +65,16 @@ class _Sample:
         squared_correlations = np.sum(Y * (Y @ Y.T @ Y), axis=0) / len(Y) ** 2
         return 1 / np.maximum(squared_correlations, 1.0)
 
-    def spanning(self, part: int) -> list[int]:
-        """Return the inputs (part 0) or outputs (1) that are positive, and span a decade."""
+    def spanning(self, part: int, even_from_zero: bool = False) -> list[int]:
+        """Return the inputs (part 0) or outputs (1) that are positive, and span decades."""
         positive = extremes(self.dataset.tables, part)[0].min(axis=0) > 0
-        spans = [np.fmax.reduce(r[part]) >= _DECADE * np.fmin.reduce(r[part]) for r in self.rows]
-        return np.flatnonzero(positive & np.any(spans, axis=0)).tolist()
+        levels = [rows[part] for rows in self.rows]
+        values = max(levels, key=len) if part else np.vstack(levels)  # outputs' units may differ
+        return [
+            c
+            for c in np.flatnonzero(positive).tolist()
+            if _spans_decades(values[:, c], even_from_zero)
+        ]
 
     def pilots(self, logged: Sequence[int]) -> tuple[list[tuple[Pilot, np.ndarray]], float]:
         """Return each level's pilot and features, and the loss of the design itself.
@@ -123,14 +140,15 @@ def logarithms(
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """Return the inputs and outputs to take by their logarithm; those given as None are weighed."""
     sample, columns = _Sample(dataset, sizes, rng), dataset.columns
-    open_inputs, open_outputs = (
-        sample.spanning(part) if given is None and sample.rows else []
-        for part, given in enumerate((inputs, outputs))
-    )
-    open_inputs = [d for d in open_inputs if d not in columns.categories]
-    open_inputs = open_inputs if len(open_inputs) <= MOST_INPUTS_FOR_PARTS else []
+
+    def open_inputs(even_from_zero: bool) -> list[int]:
+        found = sample.spanning(0, even_from_zero) if inputs is None and sample.rows else []
+        found = [d for d in found if d not in columns.categories]
+        return found if len(found) <= MOST_INPUTS_FOR_PARTS else []
+
+    open_outputs = sample.spanning(1) if outputs is None and sample.rows else []
     x, y = set(inputs or ()), set(outputs or ())
-    if not (open_inputs or open_outputs):
+    if not (open_inputs(bool(y)) or open_outputs):
         return tuple(sorted(x)), tuple(sorted(y))
     # Neighbouring outputs are weighed together where there are many.
     batches = np.array_split(np.arange(columns.output_dim), min(columns.output_dim, MOST_GROUPS))
@@ -157,9 +175,9 @@ def logarithms(
         return y
 
     # An input that is on the wrong scale would hide the right one for the others, and the outputs.
-    x = start = x | {d for d in open_inputs if sample.pilots([d])[1] < sample.pilots([])[1]}
+    x = start = x | {d for d in open_inputs(False) if sample.pilots([d])[1] < sample.pilots([])[1]}
     y = weigh_outputs(y)
-    for d in open_inputs:
+    for d in open_inputs(bool(y)):  # an output's logarithm hints at a power law in any input
         x = better([(x, y), (x ^ {d}, y)], range(len(batches)))[0]
     return tuple(sorted(x)), tuple(sorted(y if x == start else weigh_outputs(y)))
 

@@ -174,7 +174,8 @@ def suggest(
     """
     if not isinstance(model, CoKriging | PerOutput):
         raise TypeError(
-            f"suggest takes a gpflow_vf model first, other than one of fields; got {type(model).__name__}."
+            "suggest takes a gpflow_vf model first, other than one of fields; "
+            f"got {type(model).__name__}."
         )
     columns = model._columns
     X = columns.table(candidates, "candidates")

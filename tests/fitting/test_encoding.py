@@ -114,6 +114,13 @@ def test_logarithms_are_taken_where_they_simplify(inputs, outputs, expected, see
     assert found[1] == () if expected is None else found == expected
 
 
+def test_values_that_only_run_down_to_zero_stay_plain():
+    X = np.random.default_rng(0).random((1000, 3))
+    peak = np.exp(-60 * np.sum((X - 0.3) ** 2, axis=1)) + 0.1 * X[:, 0]
+    model, rng = vf.CoKrigingGPR([(X, peak)]), np.random.default_rng(0)
+    assert encoding.logarithms(model._dataset, factors.sizes_of(model), None, None, rng) == ((), ())
+
+
 def score(data, X, y):
     model = vf.CoKrigingGPR(data)
     model.fit()
