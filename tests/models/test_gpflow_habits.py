@@ -74,6 +74,7 @@ def test_adam_with_a_monitor(kind, tmp_path, monkeypatch):
 
 
 @each_kind
+@pytest.mark.slow
 def test_hmc_through_sampling_helper(kind):
     model = build(kind)
     gpflow.set_trainable(model, False)
@@ -122,6 +123,7 @@ def test_print_summary_lists_each_level(kind, capsys):
 
 
 @each_kind
+@pytest.mark.slow
 def test_parameter_dict_restores_into_a_fresh_model(kind):
     fresh = build(kind)
     moments(fresh)  # fills the cache, which must then be dropped
@@ -131,6 +133,7 @@ def test_parameter_dict_restores_into_a_fresh_model(kind):
 
 
 @each_kind
+@pytest.mark.slow
 def test_checkpoint_restores_into_a_fresh_model(kind, tmp_path):
     data = sample()
     X = np.vstack([data[0][0], data[1][0]])  # nested and noisy, so that fit changes the noise model

@@ -139,6 +139,7 @@ def test_an_ill_conditioned_low_level_does_not_disturb_a_nested_model(kind, cach
     all_close(model.posterior(cache).predict_f(X), (mean + cases.RHO[0] * smooth(X), variance))
 
 
+@pytest.mark.slow
 def test_a_model_can_be_the_blackbox_in_a_graph_on_one_thread():
     script = """
 from concurrent.futures import ThreadPoolExecutor
