@@ -201,7 +201,7 @@ def test_an_export_takes_the_words(tmp_path):
     assert_allclose(
         slope["gradient"][..., 1], (ends[0]["mean"] - ends[1]["mean"]) / 2e-5, rtol=1e-3
     )
-    with pytest.raises(tf.errors.InvalidArgumentError, match=r"'iron', 'zinc'; got.*gold"):
+    with pytest.raises(tf.errors.InvalidArgumentError, match=r"iron.*zinc.*got.*gold"):
         loaded.signatures["predict_mean"](**request | {"words": tf.constant([["gold"]] * 6)})
 
 
