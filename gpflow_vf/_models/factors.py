@@ -116,7 +116,7 @@ def predictor(model: "CoKriging", general: bool = False) -> Single:
 def _with_draws(model: "CoKriging", chain: Chain, general: bool, prune: bool) -> Single:
     plan, scaling = plan_of(model), model._dataset.scaling
     few = has_closed_form(plan) and len(plan.used[-1]) <= FEW_ROWS
-    if not (_averages(model, plan) or (general and few and model._draws.fits(model.levels))):
+    if not ((general and few and model._draws.fits(model.levels)) or _averages(model, plan)):
         return Single(chain, scaling)
     template, members = Template.of(model.levels[-1]), model._draws.members(model.levels)
     return Single(Ensemble.of(chain, plan.steps()[-1], template, *members, prune), scaling)

@@ -18,12 +18,12 @@ from .._prior.level import Level, scaled_rho
 from .._prior.process import Points, Process
 from .chain import Block, Chain, Features, Pair, Spread
 from .conditioning import Step, advance
+from .exact import factorised
 
 
-def _with_top(chain: Chain, step: Step, level: Level, prune: bool) -> Chain:
-    """Condition on the top level's `step` again, under other hyperparameters."""
-    below = chain.below(step.level)
-    return advance(replace(below, process=chain.process.with_level(step.level, level)), step, prune)
+def _with_top(chain: Chain, level: Level) -> Chain:
+    top = len(chain.process.levels) - 1
+    return replace(chain, process=chain.process.with_level(top, level))
 
 
 @dataclass(frozen=True)
@@ -69,31 +69,59 @@ class Ensemble:
 
         template = template.enough_for(values) if prune else template
         leaves, form = kept(chain)
-        stacks = tf.map_fn(
-            no_autograph(lambda row: kept(_with_top(chain, step, template(row), prune))[0]),
-            values,
-            fn_output_signature=[tf.float64] * len(leaves),
-        )
         t, X = step.level, chain.blocks[-1].points.X
-        base = replace(chain.below(t), process=chain.process.with_level(t, template(values[0])))
+        base = _with_top(chain.below(t), template(values[0]))
         own = Points(X, {t: None}, lower=base.training_points(X, t).lower)
         under, cross = None, []
         if t > base.process.run_start(t):
             under = base.pinned_points(X, t - 1)
             under = under.pruned() if prune else under
             cross = base.features(under)
-        return Ensemble(
-            base,
-            own,
-            under,
-            cross,
-            template,
-            values,
-            form,
-            tuple(stacks),
-            weights,
-            weights.shape[0],
+        new = Ensemble(
+            base, own, under, cross, template, values, form, (), weights, weights.shape[0]
         )
+        member = new._conditioner(step, prune)
+        stacks = tf.map_fn(
+            no_autograph(lambda row: kept(member(template(row)))[0]),
+            values,
+            fn_output_signature=[tf.float64] * len(leaves),
+        )
+        return replace(new, stacks=tuple(stacks))
+
+    def _conditioner(self, step: Step, prune: bool) -> Callable[[Level], Chain]:
+        """Return what conditions on the top level's rows, for any hyperparameters of that level.
+
+        Where the level below is N(mu, Sigma), they are N(rho mu + m, rho Sigma rho + K + noise).
+        """
+        base, own, under, t = self.base, self.own, self.under, step.level
+        if step.base is not None:
+            return lambda level: advance(_with_top(base, level), step, prune)
+        rows, mu, Sigma = step.rows(), own.lower.get(t), None
+        if under is not None:
+            mu = base.mean(under) if mu is None else mu
+            Sigma, below = base.covariance(under, self.cross), base.process.variance(under)
+
+        def member(level: Level) -> Chain:
+            chain = _with_top(base, level)
+            process, rho = chain.process, scaled_rho(level, own.X) if t else None
+            R, K = rows.Y - process.mean(own), tf.convert_to_tensor(process.covariance(own))
+            prior_variance = tf.linalg.diag_part(K)
+            if rho is not None:
+                R -= rho[:, None] * mu
+                if Sigma is not None:
+                    K += rho[:, None] * Sigma * rho
+                    prior_variance += rho**2 * below
+            noise = level.noise_variance + rows.noise
+            factors = factorised(K, noise, R, prior_variance, process.backend)
+            return chain.extended(Block(own, self._features(rho), *factors))
+
+        return member
+
+    def _features(self, rho: tf.Tensor | None) -> Features:
+        """Return the features of the top block's points under the blocks below."""
+        if self.under is None:
+            return [None] * len(self.base.blocks)
+        return [None if F is None else F * rho for F in self.cross]
 
     @property
     def process(self) -> Process:
@@ -135,14 +163,13 @@ class Ensemble:
         X, t = self.own.X, len(self.process.levels) - 1
         for j in np.flatnonzero(self.weights):
             level = self.template(self.values[j])
-            below = replace(self.base, process=self.process.with_level(t, level))
+            below = _with_top(self.base, level)
             block, alphas = unflatten(self.form, [stack[j] for stack in self.stacks])
-            points, cross = self.own, [None] * len(below.blocks)
-            if self.under is not None:
-                points = below.process.lift(self.under, t, self.own.lower.get(t))
-                cross = [None if F is None else F * scaled_rho(level, X) for F in self.cross]
-            elif t:
+            if self.under is None:
                 points = below.training_points(X, t)
+            else:
+                points = below.process.lift(self.under, t, self.own.lower.get(t))
+            cross = self._features(scaled_rho(level, X) if t else None)
             blocks = (*below.blocks, replace(block, points=points, cross=cross))
             yield (
                 float(self.weights[j]),

@@ -32,10 +32,18 @@ def exact_block(chain: Chain, rows: Rows, t: int, prune: bool) -> Block:
     points = _points(chain, rows, t, prune)
     cross = chain.features(points)
     K, noise = _own_covariance(chain, points, cross, rows, t)
+    R, prior_variance = rows.Y - chain.mean(points), chain.process.variance(points)
+    return Block(points, cross, *factorised(K, noise, R, prior_variance, chain.process.backend))
+
+
+def factorised(
+    K: tf.Tensor, noise: tf.Tensor, R: tf.Tensor, prior_variance: tf.Tensor, backend: str
+) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """Return a block's L, w and log density, for residuals R [N, P] of covariance K + noise."""
     K = tf.linalg.set_diag(K, tf.linalg.diag_part(K) + noise)
-    L = linalg.cholesky(K, chain.process.variance(points), chain.process.backend)
-    w = linalg.whiten(L, rows.Y - chain.mean(points))
-    return Block(points, cross, L, w, linalg.whitened_density(L, w))
+    L = linalg.cholesky(K, prior_variance, backend)
+    w = linalg.whiten(L, R)
+    return L, w, linalg.whitened_density(L, w)
 
 
 def extended_block(chain: Chain, old: Block, rows: Rows, t: int) -> Block:
