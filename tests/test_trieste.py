@@ -327,6 +327,21 @@ def test_refits_start_from_the_last_fit_until_a_level_has_grown_by_half(monkeypa
     assert searched(dataset + design([], [0.45]))
 
 
+@pytest.mark.parametrize("build", [vf.CoKrigingGPR, vf.per_output], ids=["groups", "per_output"])
+def test_a_refit_of_unlike_outputs_keeps_them_apart_and_learns_from_the_new_rows(build):
+    def rows(low, high):
+        points, Y = design(low, high).astuple()
+        return Dataset(points, tf.concat([Y, (1 - 3 * points[:, 1:]) * points[:, :1] ** 2], 1))
+
+    dataset = rows(np.linspace(0, 1, 16), [0.05, 0.2, 0.35, 0.55, 0.75, 0.95])
+    adapter = TriesteModel(build(levels(dataset)))
+    first = adapter.optimize(dataset)
+    second = adapter.optimize(dataset + rows([0.51], [0.45, 0.85]))
+    assert len(second.groups or second.outputs) == len(first.groups or first.outputs) == 2
+    points, Y = rows([], np.linspace(0.1, 0.9, 9)).astuple()
+    np.testing.assert_allclose(adapter.predict(points)[0], Y, atol=0.02)
+
+
 # The top level alone, for rules whose points have no level.
 
 X_TEST = np.array([[0.02], [0.27], [0.33], [0.68], [0.77]])

@@ -135,20 +135,8 @@ class StagedFit:
         approximation = self.approximation if self.plan.approximated[t] else None
         if approximation is not None:
             order = order[: int(np.clip(approximation.count, *_SUBSAMPLE_LIMITS))]
-        level = self.levels[t]
-        if not self.search:
-            make_plain(level)
-        if own_kernel := leaves_kernel(level):
-            level.kernel.gaps.assign(0 * level.kernel.gaps)
-        few = too_few(level, data)
-        hold = [level.kernel, *level.common_lengthscales, level.noise_variance] * few
-
         far = wrong_rows.far_out(data, self.sizes[t].variance) if self.discount else order[:0]
-        fresh = self.search and not self.starts
-        if fresh and own_kernel and not few and metric.has_metric(level.kernel):
-            sample = self._sample(t, order[~np.isin(order, far)][: metric.ROWS])
-            metric.learn(level.kernel, t and self.levels[t - 1].kernel, sample, self.sizes[t])
-        space = space_of(self.levels, self.sizes, t, few, hold, self.search)
+        space = self._prepared(t, order[~np.isin(order, far)])
         weigh = self.search and space.proper
         again = self._again(space, t, order, weigh) if self.starts else None
         candidates, rows, wrong = again or self._stages(space, t, order, far, weigh)
@@ -165,35 +153,57 @@ class StagedFit:
         loss, z = search.released(loss, best.z)
         space.write(loss.form, loss.in_effect(z), loss.solved(z).constant, loss.value(z).floor)
 
-        base = None
-        if approximation is not None:
-            self._show(f"level {t}, base points")
-            base = fit_to_base_points(
-                space,
-                loss.form,
-                loss.in_effect(best.z),
-                self.chain,
-                self.plan,
-                approximation,
-                t,
-                self.rng,
-            )
-        if weigh and own_kernel:
-            level.kernel.gaps.assign(gap_polynomials(level.kernel, data[rows].X, space.sizes))
+        base = approximation and self._base_points(approximation, t, loss, best.z)
+        if weigh and leaves_kernel(space.level):
+            kernel = space.level.kernel
+            kernel.gaps.assign(gap_polynomials(kernel, data[rows].X, space.sizes))
+        near = self._condition(t, base, approximation)
+        return Outcome(
+            loss=loss,
+            z=z,
+            weighed=candidates if weigh else [],
+            converged=best.converged,
+            seconds=time.perf_counter() - started,
+            base_points=base,
+            discounted=wrong,
+            suspect_row=None if suspect is None else int(rows[suspect]),
+            neighbours=near,
+        )
+
+    def _prepared(self, t: int, rows: np.ndarray) -> Space:
+        """Undo what an earlier fit added to level t, learn its metric, and return its space."""
+        level = self.levels[t]
+        if not self.search:
+            make_plain(level)
+        few = too_few(level, self.plan.dataset.levels[t])
+        if leaves_kernel(level):
+            level.kernel.gaps.assign(0 * level.kernel.gaps)
+            if self.search and not (self.starts or few) and metric.has_metric(level.kernel):
+                sample = self._sample(t, rows[: metric.ROWS])
+                metric.learn(level.kernel, t and self.levels[t - 1].kernel, sample, self.sizes[t])
+        hold = [level.kernel, *level.common_lengthscales, level.noise_variance] if few else []
+        return space_of(self.levels, self.sizes, t, few, hold, self.search)
+
+    def _base_points(
+        self, approximation: Approximation, t: int, loss: Likelihood, z: np.ndarray
+    ) -> np.ndarray:
+        self._show(f"level {t}, base points")
+        z = loss.in_effect(z)
+        return fit_to_base_points(
+            loss.space, loss.form, z, self.chain, self.plan, approximation, t, self.rng
+        )
+
+    def _condition(
+        self, t: int, base: np.ndarray | None, approximation: Approximation | None
+    ) -> neighbours.Choice | None:
         self._refresh(t)
         self._show(f"level {t}, all rows")
-        steps, spans = self.plan.level_steps(t, base), space.sizes.spans
+        steps, spans = self.plan.level_steps(t, base), self.sizes[t].spans
         self.chain, near = neighbours.conditioned(
             self.chain, steps, approximation, spans, self.search, self.rng
         )
         self.bar.update()
-        seconds, suspect = (
-            time.perf_counter() - started,
-            None if suspect is None else int(rows[suspect]),
-        )
-        return Outcome(
-            loss, z, candidates * weigh, best.converged, seconds, base, wrong, suspect, near
-        )
+        return near
 
     def _again(
         self, space: Space, t: int, order: np.ndarray, weigh: bool

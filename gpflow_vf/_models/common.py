@@ -13,6 +13,7 @@ from .._data import checks
 from .._data.layout import stacked
 from .._data.nesting import warn_of_mismatch
 from .._data.tables import Rows
+from .._fitting.report import FitReport
 from .._numerics.tracing import no_autograph
 from .._posteriors.leave_one_out import left_out
 from .._posteriors.predictors import in_users_units, joined
@@ -20,6 +21,35 @@ from . import factors, state
 from .encoded import dataset_of
 from .posterior import Posterior
 from .predictions import MeanAndVariance
+from .training import Request
+
+
+def fit(
+    self: Any,
+    seed: int | None = 0,
+    *,
+    joint: bool = False,
+    progress: bool | None = None,
+    search: bool = True,
+    discount: bool | None = None,
+) -> FitReport:
+    """Choose each level's form and estimate its hyperparameters, lowest level first.
+
+    It also chooses logarithms, and fits unlike outputs apart. Predictions then come from those
+    fits, averaged over the top level's forms and hyperparameters, until you change a parameter.
+    If the fit fails or is interrupted, the model is left as it was.
+
+    Args:
+        seed: the same seed gives the same model.
+        joint: afterwards, refine all levels together on `training_loss`.
+        progress: force the progress bar on or off; by default it shows on long work in a
+            terminal or notebook.
+        search: False gives the paper's single MAP fit, with its plain intervals.
+        discount: whether to leave out rows that are plain wrong; by default as `search`.
+    """
+    search = checks.flag("search", search)
+    discount = search if discount is None else checks.flag("discount", discount)
+    return self._fit(Request(seed, joint, progress, search, discount))
 
 
 @no_autograph

@@ -91,6 +91,7 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
     predict_f_samples = predictions.predict_f_samples
     predict_log_density = predictions.predict_log_density
     predict_level_covariance = predictions.predict_level_covariance
+    fit = common.fit
     posterior = common.posterior
     averaged_posterior = common.averaged_posterior
     maximum_log_likelihood_objective = common.maximum_log_likelihood_objective
@@ -156,7 +157,7 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
         that you see, raise `num_base_points`.
         """
         return reporting.unexplained_shares(
-            factors.chain_of(self), factors.plan_of(self).steps(), factors.sizes_of(self)
+            factors.chain_of(self), factors.plan_of(self).steps(), encoded.sizes_of(self)
         )
 
     @property
@@ -172,36 +173,12 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
 
     # What users do with a model.
 
-    def fit(
-        self,
-        seed: int | None = 0,
-        *,
-        joint: bool = False,
-        progress: bool | None = None,
-        search: bool = True,
-        discount: bool | None = None,
-    ) -> FitReport:
-        """Choose each level's form and estimate its hyperparameters, lowest level first.
-
-        It also chooses logarithms, and fits unlike outputs apart. Predictions then come from those
-        fits, averaged over the top level's forms and hyperparameters, until you change a parameter.
-        If the fit fails or is interrupted, the model is left as it was.
-
-        Args:
-            seed: the same seed gives the same model.
-            joint: afterwards, refine all levels together on `training_loss`.
-            progress: force the progress bar on or off; by default it shows on long work in a
-                terminal or notebook.
-            search: False gives the paper's single MAP fit, with its plain intervals.
-            discount: whether to leave out rows that are plain wrong; by default as `search`.
-        """
+    def _fit(self, request: training.Request) -> FitReport:
         require_threads()
         state.require_live(self, "be fitted")
         units.check_codes(self.levels, self._dataset)
-        search = checks.flag("search", search)
-        discount = search if discount is None else checks.flag("discount", discount)
         with state.all_or_nothing([self]):
-            return training.fit(self, seed, joint, progress, search, discount)
+            return training.fit(self, request)
 
     def update(
         self,

@@ -34,6 +34,7 @@ from . import common, display, predictions
 from .cokriging import BlackboxCoKriging, CoKrigingGPR
 from .model import CoKriging
 from .state import Part, all_or_nothing
+from .training import Request
 
 
 class _Shared:
@@ -99,6 +100,7 @@ class PerOutput(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
     predict_f_samples = predictions.predict_f_samples
     predict_log_density = predictions.predict_log_density
     predict_level_covariance = predictions.predict_level_covariance
+    fit = common.fit
     posterior = common.posterior
     averaged_posterior = common.averaged_posterior
     maximum_log_likelihood_objective = common.maximum_log_likelihood_objective
@@ -133,21 +135,12 @@ class PerOutput(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
         if self._blackbox is not None:
             self._blackbox.workers.executor = executor
 
-    def fit(
-        self,
-        seed: int | None = 0,
-        *,
-        joint: bool = False,
-        progress: bool | None = None,
-        search: bool = True,
-        discount: bool | None = None,
-    ) -> FitReport:
+    def _fit(self, request: Request) -> FitReport:
         started, reports = time.perf_counter(), []
-        with all_or_nothing(self.models), progress_bar(len(self.models), "fit", progress) as bar:
+        shown = progress_bar(len(self.models), "fit", request.progress)
+        with all_or_nothing(self.models), shown as bar:
             for model in self.models:
-                reports.append(
-                    model.fit(seed, joint=joint, progress=False, search=search, discount=discount)
-                )
+                reports.append(model._fit(request._replace(progress=False)))
                 bar.update()
         likelihood = sum(report.log_marginal_likelihood for report in reports)
         return FitReport((), likelihood, time.perf_counter() - started, tuple(reports))

@@ -20,7 +20,7 @@ from .._posteriors.nystrom import NystromBlock
 from .._prior import roles
 from .._prior.forms import DefaultKernel, KernelForm, LinkForm
 from .._prior.priors import Sizes
-from . import factors
+from . import encoded, factors
 
 if TYPE_CHECKING:
     from .model import CoKriging
@@ -74,7 +74,7 @@ def whole(
             own, error=_pooled("error", groups), error_alone=_pooled("error_alone", groups)
         )
     inputs, outputs = model._dataset.scaling.logs.chosen
-    said = sentences(model._dataset, factors.sizes_of(model)[-1].spans, tied)
+    said = sentences(model._dataset, encoded.sizes_of(model)[-1].spans, tied)
     said += [
         f"group {g}: output {listed(map(columns.output_name, outputs))}, fitted apart"
         for g, (outputs, _) in enumerate(groups)

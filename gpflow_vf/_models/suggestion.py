@@ -14,7 +14,7 @@ from .._posteriors.moments import linearised, link_inputs
 from .._posteriors.nystrom import NystromBlock
 from .._posteriors.refined import local_gain
 from .._prior.process import Points
-from . import factors
+from . import encoded, factors
 from .model import CoKriging
 from .per_output import PerOutput
 
@@ -198,7 +198,7 @@ def suggest(
 
     parts = [part for _, part in model._leaves()]
     lookaheads = [_Lookahead(part, X, levels, reference) for part in parts]
-    spreads = [factors.sizes_of(part)[-1].variance / part.num_latent_gps for part in parts]
+    spreads = [encoded.sizes_of(part)[-1].variance / part.num_latent_gps for part in parts]
     picked: list[int] = []
     for _ in range(batch_size):
         gains = sum(

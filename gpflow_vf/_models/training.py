@@ -1,7 +1,7 @@
 """The steps of `fit`, and what each leaves in the model."""
 
 import time
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -22,105 +22,97 @@ if TYPE_CHECKING:
     from .model import CoKriging
 
 
-def fit(
-    model: "CoKriging",
-    seed: int | None,
-    joint: bool,
-    progress: bool | None,
-    search: bool,
-    discount: bool,
-    warm: bool = False,
-) -> FitReport:
-    """Choose the logarithms and the groups of outputs, and train the model and each group.
+class Request(NamedTuple):
+    """The arguments of `fit`. A `warm` fit keeps the last one's choices, and starts from it."""
 
-    A `warm` fit keeps those choices, and starts from the last fit.
-    """
-    started, rng, before = time.perf_counter(), np.random.default_rng(seed), parts.fitted(model)
-    if not warm:
+    seed: int | None = 0
+    joint: bool = False
+    progress: bool | None = False
+    search: bool = True
+    discount: bool = True
+    warm: bool = False
+
+
+def fit(model: "CoKriging", request: Request) -> FitReport:
+    """Choose the logarithms and the groups of outputs, and train the model and each group."""
+    started, search = time.perf_counter(), request.search
+    rng, before = np.random.default_rng(request.seed), parts.fitted(model)
+    if not request.warm:
         encoded.choose_logs(model, search, rng)
-    splits = search and encoded.left_to_fit(model)
-    if not splits and model.num_latent_gps > 1:
+    groups, reports = [], []
+    if search and encoded.left_to_fit(model):
+        groups = before if request.warm else parts.chosen(model, rng)
+    elif model.num_latent_gps > 1:
         warn_of_mixed_units(model._dataset.tables, model._dataset.scaling.logs)
-    groups, reports = [] if not splits else before if warm else parts.chosen(model, rng), []
     for columns, part in groups:
         begun = time.perf_counter()
-        outcomes = train(part, seed, joint, progress, True, discount, warm)
-        reports.append((columns, reporting.of_levels(part, outcomes, begun)))
-    outcomes = train(model, seed, joint, progress, search and not groups, discount, warm)
+        reports.append((columns, reporting.of_levels(part, train(part, request), begun)))
+    outcomes = train(model, request._replace(search=search and not groups))
     if groups != before:
         model._revision.assign_add(1.0)
     parts.keep(model, groups)
-    tied = (
-        search and model._columns.input_dim > MOST_LENGTHSCALES and leaves_kernel(model.levels[-1])
-    )
+    many = model._columns.input_dim > MOST_LENGTHSCALES
+    tied = search and many and leaves_kernel(model.levels[-1])
     return reporting.whole(model, reporting.of_levels(model, outcomes, started), reports, tied)
 
 
-def train(
-    model: "CoKriging",
-    seed: int | None,
-    joint: bool,
-    progress: bool | None,
-    search: bool,
-    discount: bool,
-    warm: bool = False,
-) -> list[Outcome]:
+def train(model: "CoKriging", request: Request) -> list[Outcome]:
     """Fit the levels in turn, then all together if asked, and then draw the top level's members."""
     dataset, options, levels = model._dataset, model._state.options, model.levels
-    sizes, rng, top = factors.sizes_of(model), np.random.default_rng(seed), len(levels) - 1
     factors.keep(model, None)
-    with progress_bar(len(levels) + joint, "fit", progress) as bar:
+    with progress_bar(len(levels) + request.joint, "fit", request.progress) as bar:
         run = StagedFit(
             levels=levels,
-            sizes=sizes,
+            sizes=encoded.sizes_of(model),
             plan=options.plan(dataset, model.executor),
             chain=Chain(factors.process_of(model)),
             undecided=[
-                options.noise == "auto" and options.may_share(dataset, t) for t in range(top)
+                options.noise == "auto" and options.may_share(dataset, t)
+                for t in range(len(levels) - 1)
             ],
             approximation=options.approximation,
-            search=search,
-            discount=discount,
-            rng=rng,
+            search=request.search,
+            discount=request.discount,
+            rng=np.random.default_rng(request.seed),
             bar=bar,
-            starts=model._state.starts if warm else (),
+            starts=model._state.starts if request.warm else (),
         )
         outcomes = [run.fit_level(t) for t in range(len(levels))]
-        model._state.starts = [Start(outcome.weighed, outcome.discounted) for outcome in outcomes]
-        state.discount(model, [outcome.discounted for outcome in outcomes])
-        state.tune(
-            model, [outcome.neighbours and outcome.neighbours.tuning for outcome in outcomes]
-        )
-        if options.approximation is not None and options.joint:
-            state.set_base_points(
-                model, 0, options.approximation.choose(run.chain.process, run.plan, 0, rng)
-            )
-        else:
-            for t, outcome in enumerate(outcomes):
-                state.set_base_points(model, t, outcome.base_points)
-            factors.keep(model, run.chain)
-        if joint:
+        _record(model, run, outcomes)
+        if request.joint:
             bar.set_postfix_str("all levels")
             live = Process.of(levels, dataset, options.backend)
             converged = joint_fit.refine(live, factors.plan_of(model).steps(), outcomes)
             outcomes = [outcome._replace(converged=converged) for outcome in outcomes]
+    _draw_members(model, run, outcomes[-1])
+    return outcomes
 
-    # With more rows, the form and the hyperparameters are as good as known.
-    chain, index = (
-        factors.chain_of(model),
-        np.intersect1d(run.plan.used[top], dataset.levels[top].informative),
-    )
+
+def _record(model: "CoKriging", run: StagedFit, outcomes: list[Outcome]) -> None:
+    """Give the model what the run found beside the parameters, which it has assigned itself."""
+    options = model._state.options
+    model._state.starts = [Start(outcome.weighed, outcome.discounted) for outcome in outcomes]
+    state.discount(model, [outcome.discounted for outcome in outcomes])
+    state.tune(model, [outcome.neighbours and outcome.neighbours.tuning for outcome in outcomes])
+    if options.approximation is not None and options.joint:
+        chosen = options.approximation.choose(run.chain.process, run.plan, 0, run.rng)
+        state.set_base_points(model, 0, chosen)
+    else:
+        for t, outcome in enumerate(outcomes):
+            state.set_base_points(model, t, outcome.base_points)
+        factors.keep(model, run.chain)
+
+
+def _draw_members(model: "CoKriging", run: StagedFit, top: Outcome) -> None:
+    levels, data, chain = model.levels, model._dataset.levels[-1], factors.chain_of(model)
+    index = np.intersect1d(run.plan.used[-1], data.informative)
     values, weights = np.zeros((0, 0)), np.zeros(0)
-    if outcomes[top].weighed and has_closed_form(run.plan) and len(index) <= FEW_ROWS:
-        few = too_few(levels[top], dataset.levels[top])
-        space, rows = (
-            space_for_draws(levels, sizes, dataset.levels[top], True),
-            dataset.levels[top][index],
-        )
-        candidates = [] if few else outcomes[top].weighed
-        values, weights = top_level.members(space, candidates, chain.below(top), rows, rng)
+    # With more rows, the form and the hyperparameters are as good as known.
+    if top.weighed and has_closed_form(run.plan) and len(index) <= FEW_ROWS:
+        space, below = space_for_draws(levels, run.sizes, data, True), chain.below(data.level)
+        candidates = [] if too_few(levels[-1], data) else top.weighed
+        values, weights = top_level.members(space, candidates, below, data[index], run.rng)
     if not model._draws.fits(levels):
         model._draws = Draws.none(levels)
     model._draws.keep(levels, values, weights)
     factors.keep(model, chain)
-    return outcomes

@@ -1,6 +1,5 @@
 """How a model follows Trieste's dataset: which rows are new, and how much of a fit they need."""
 
-import time
 from collections import Counter
 from typing import Any
 
@@ -8,8 +7,8 @@ import numpy as np
 
 from .._data import checks
 from .._fitting.report import FitReport
-from .._models import state, training
-from .._models.per_output import Model, PerOutput
+from .._models.per_output import Model
+from .._models.training import Request
 from .graphs import Snapshot
 from .surrogate import Surrogate
 
@@ -28,7 +27,8 @@ class Learner:
                 f"got {type(model).__name__}."
             )
         self.model, self.surrogate = model, Surrogate(Snapshot(model))
-        self._seed, self._joint, self._search = seed, joint, checks.flag("search", search)
+        search = checks.flag("search", search)
+        self._request = Request(seed, joint, search=search, discount=search)
         self._searched = np.zeros(model.num_levels)  # the rows at the last fresh fit
 
     def rows(self, t: int) -> tuple[np.ndarray, np.ndarray]:
@@ -66,28 +66,11 @@ class Learner:
     def fit(self) -> FitReport:
         """Fit from the last fit, or afresh if the rows have grown much since that was done."""
         counts = np.array([len(self.rows(t)[0]) for t in range(self.model.num_levels)])
-        if np.all(counts < _GROWTH * self._searched):
-            report = self._refit()
-        else:
-            report = self.model.fit(
-                self._seed, joint=self._joint, progress=False, search=self._search
-            )
-            self._searched = counts
+        warm = bool(np.all(counts < _GROWTH * self._searched))
+        report = self.model._fit(self._request._replace(warm=warm))
+        self._searched = self._searched if warm else counts
         self.surrogate.snapshot = Snapshot(self.model)
         return report
-
-    def _refit(self) -> FitReport:
-        model, search, started = self.model, self._search, time.perf_counter()
-        each = model.models if isinstance(model, PerOutput) else [model]
-        with state.all_or_nothing(each):
-            reports = tuple(
-                training.fit(one, self._seed, self._joint, False, search, search, warm=True)
-                for one in each
-            )
-        if not isinstance(model, PerOutput):
-            return reports[0]
-        likelihood = sum(report.log_marginal_likelihood for report in reports)
-        return FitReport((), likelihood, time.perf_counter() - started, reports)
 
     def best(self, output: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the top level's row with the least value in a column."""

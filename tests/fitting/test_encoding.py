@@ -12,7 +12,7 @@ from gpflow_vf._fitting import encoding
 from gpflow_vf._fitting.likelihood import Likelihood, Sample
 from gpflow_vf._fitting.pilot import Pilot
 from gpflow_vf._fitting.space import Space
-from gpflow_vf._models import factors
+from gpflow_vf._models import encoded, factors
 
 from .. import reference
 from .test_likelihood import FORMS, assert_gradient_matches_differences
@@ -57,7 +57,7 @@ def test_the_loss_with_categories_and_ties_is_the_models_own(form, inputs):
     model = vf.CoKrigingGPR(data, categorical=-1, noise_variances=[0.1, 0.1])
     model.kernel.likeness.positions.assign(rng.random((3, 3)))
     model.kernel.lengthscales.assign(rng.uniform(1, 5, inputs))
-    space = Space(model.levels[1], factors.sizes_of(model)[1], [])
+    space = Space(model.levels[1], encoded.sizes_of(model)[1], [])
     form = form if form.kernel in space.kernels else form._replace(kernel=space.kernels[0])
     sample = Sample.of(factors.chain_of(model).below(1), model._dataset.levels[1][:], 1)
     loss, z = (
@@ -109,7 +109,7 @@ def tables(inputs=lambda X, t: X, outputs=np.asarray, seed=0):
 def test_logarithms_are_taken_where_they_simplify(inputs, outputs, expected, seed):
     model = vf.CoKrigingGPR(tables(inputs, outputs, seed)[0])
     found = encoding.logarithms(
-        model._dataset, factors.sizes_of(model), None, None, np.random.default_rng(0)
+        model._dataset, encoded.sizes_of(model), None, None, np.random.default_rng(0)
     )
     assert found[1] == () if expected is None else found == expected
 
@@ -118,7 +118,7 @@ def test_values_that_only_run_down_to_zero_stay_plain():
     X = np.random.default_rng(0).random((1000, 3))
     peak = np.exp(-60 * np.sum((X - 0.3) ** 2, axis=1)) + 0.1 * X[:, 0]
     model, rng = vf.CoKrigingGPR([(X, peak)]), np.random.default_rng(0)
-    assert encoding.logarithms(model._dataset, factors.sizes_of(model), None, None, rng) == ((), ())
+    assert encoding.logarithms(model._dataset, encoded.sizes_of(model), None, None, rng) == ((), ())
 
 
 def score(data, X, y):

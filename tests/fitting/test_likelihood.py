@@ -15,7 +15,7 @@ from gpflow_vf._fitting.candidates import Candidate
 from gpflow_vf._fitting.likelihood import Likelihood, Sample
 from gpflow_vf._fitting.search import polish
 from gpflow_vf._fitting.space import Form, Space
-from gpflow_vf._models import factors
+from gpflow_vf._models import encoded, factors
 from gpflow_vf._prior.forms import KernelForm, LinkForm
 from gpflow_vf._prior.process import Points
 
@@ -38,7 +38,7 @@ def setting(outputs=1, **options):
     rng = np.random.default_rng(outputs)
     data = [(rng.random((n, 3)), rng.standard_normal((n, outputs))) for n in (12, 7)]
     model = vf.CoKrigingGPR(data, noise_variances=[0.1, 0.1], **options)
-    space = Space(model.levels[1], factors.sizes_of(model)[1], [])
+    space = Space(model.levels[1], encoded.sizes_of(model)[1], [])
     sample = Sample.of(factors.chain_of(model).below(1), model._state.dataset.levels[1][:], 1)
     return model, space, sample, space.read() + 0.5 * rng.standard_normal(space.size)
 
@@ -122,7 +122,7 @@ def test_each_form_of_a_bounded_default_kernel_is_that_form():
     old = model.kernel.variance
     floored = gpflow.utilities.positive(lower=1e-9)
     model.kernel.variance = gpflow.Parameter(old.numpy(), transform=floored, prior=old.prior)
-    space = Space(model.levels[1], factors.sizes_of(model)[1], [])
+    space = Space(model.levels[1], encoded.sizes_of(model)[1], [])
     losses = [Likelihood(space, form, sample, marginal=False) for form in FORMS]
     assert_allclose([loss.value(space.read()).quadratic for loss in losses], expected, rtol=1e-6)
     assert_gradient_matches_differences(losses[KernelForm.ADDITIVE], z)
@@ -145,7 +145,7 @@ def one_level(rows=15):
 def test_rows_are_left_out_and_held_out_as_in_dense_algebra():
     model, sample, correlation = one_level()
     gpflow.set_trainable(model.mean_function, False)
-    space = Space(model.levels[0], factors.sizes_of(model)[0], [])
+    space = Space(model.levels[0], encoded.sizes_of(model)[0], [])
     loss, z = Likelihood(space, space.plain, sample, marginal=False), space.read()
     K, y = 2 * correlation + 0.01 * np.eye(15), sample.rows.Y
     errors = [
@@ -164,7 +164,7 @@ def test_the_evidence_matches_quadrature():
     model, sample, correlation = one_level(40)
     gpflow.set_trainable(model, False)
     gpflow.set_trainable([model.kernel.variance, model.mean_function], True)
-    space = Space(model.levels[0], factors.sizes_of(model)[0], [])
+    space = Space(model.levels[0], encoded.sizes_of(model)[0], [])
     loss = Likelihood(space, space.plain, sample, marginal=True)
     evidence = Candidate.of(loss, polish(loss, space.read(), 1e-3)).evidence
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpflow_vf as vf
 from gpflow_vf._fitting import encoding
-from gpflow_vf._models import factors
+from gpflow_vf._models import encoded, factors
 
 from ..toy import X_TEST, assert_same, build, high, low, moments, sample, values
 
@@ -66,7 +66,7 @@ def test_many_similar_outputs_stay_together_and_an_odd_one_leaves():
         for t, (X, Y) in enumerate(data if odd else ()):
             Y[:, 77] = 1e-3**t * np.cos(9 * X[:, 1])
         model = vf.CoKrigingGPR(data)
-        return encoding.groups(model._dataset, factors.sizes_of(model), np.random.default_rng(0))
+        return encoding.groups(model._dataset, encoded.sizes_of(model), np.random.default_rng(0))
 
     assert len(groups(False)) == 1
     assert [77] in [group.tolist() for group in groups(True)]
