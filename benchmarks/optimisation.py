@@ -34,11 +34,12 @@ from .paper import runs
 NAMES = ("forrester", "branin", "hartmann3", "borehole")
 OURS, THEIRS, SINGLE = MODELS = ("ours", "trieste", "single")
 COSTS = {1: [4.0], 2: [1.0, 4.0], 3: [1.0, 2.0, 4.0]}  # of a run at each level
-BUDGET, SEEDS = 12, 5  # the cost to spend after the first design
+BUDGET, SEEDS = 32, 5  # the cost to spend after the first design: that of eight top-level runs
 GRID = 300  # points on which the minimum's value is sampled
 NOISE = 1e-6  # the default of Trieste's multi-fidelity builder
 # Few starts and iterations, so that a step's time is mostly the model's.
 SEARCH = generate_continuous_optimizer(500, 3, 3, {"options": {"ftol": 1e-4, "maxls": 10}})
+PRECISE_SEARCH = generate_continuous_optimizer(2000, 2)  # for the least mean, which is not timed
 
 
 def on_unit_cube(name: str) -> Problem:
@@ -111,7 +112,7 @@ def optimise(name: str, kind: str, budget: int, seed: int) -> dict[str, Any]:
         loop, box = set_up(problem, kind, seed)
         promise = negative_top_mean(loop.model, None if single else top)
         while True:
-            best = SEARCH(box, promise).numpy()
+            best = PRECISE_SEARCH(box, promise).numpy()
             result["regret"].append(problem.levels[top](best)[0] - minimum(name))
             result["cost"].append(spent)
             if spent + costs[top if single else 0] > budget:
