@@ -54,7 +54,7 @@ def _hypercube(problem: problems.Problem, budget: float, share: float, seed: int
 
 def _fitted(data: Any) -> vf.CoKrigingGPR:
     model = vf.CoKrigingGPR(data)
-    model.fit(progress=False, search=False)
+    model.fit(progress=False)
     return model
 
 

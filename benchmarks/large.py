@@ -4,8 +4,6 @@ Every fit has a fresh process, and times are set beside a baseline from the same
 the terrain come from large_problems.py beside the data folder, and are skipped without it.
 """
 
-import argparse
-import json
 import os
 import resource
 import runpy
@@ -24,11 +22,10 @@ import gpflow_vf as vf
 
 from . import datasets
 from . import measurements as measure
+from .large_plot import plot_error_as_rows_grow
 from .peers import run_peer
-from .speed import PEER_TIME_LIMIT, fresh
-from .speed_plot import plot_error_as_rows_grow
+from .speed import PEER_TIME_LIMIT, fresh, records
 
-RESULTS = Path(__file__).resolve().parents[1] / "results" / "large"
 SEED = 0
 SIZES = (10_000, 100_000, 1_000_000)
 INPUTS = {"front": 3, "terrain": 2}
@@ -37,7 +34,7 @@ TARGETS = {
     ("terrain", 100_000): 0.0001,
     ("6-D", 100_000): 0.007,
     ("6-D", 1_000_000): 0.003,
-}
+}  # of the RRMS; a million rows are also to take at most 2 GB, and twice the time of dgemm
 GPBOOST = {
     "Vecchia": {},
     "full-scale Vecchia": {"approximation": "full_scale_vecchia"},
@@ -169,26 +166,10 @@ def line(record: Record) -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.large", description=__doc__)
-    parser.add_argument("checks", nargs="*", help=f"default: all of {', '.join(CHECKS)}")
-    parser.add_argument("--report", action="store_true", help="only show the stored results")
-    args = parser.parse_args(argv)
-    for name in set(args.checks) - set(CHECKS):
-        parser.error(f"there is no check {name!r}")
-    RESULTS.mkdir(parents=True, exist_ok=True)
-    for name in [] if args.report else args.checks or CHECKS:
-        records = []
-        try:
-            for record in CHECKS[name]():
-                records.append(record)
-                (RESULTS / f"{name}.json").write_text(json.dumps(records))
-        except FileNotFoundError as error:
-            print(f"Skipping {name}: {error}", file=sys.stderr)
-    paths = [RESULTS / f"{name}.json" for name in CHECKS]
-    records = [record for p in paths if p.exists() for record in json.loads(p.read_text())]
+    done = records("large", __doc__, CHECKS, argv)
     print("| Problem | Cheap rows | Model | RRMS | Target | 95% coverage | Seconds | Also |")
-    print("| --- " * 8 + "|", *map(line, records), sep="\n")
-    plot_error_as_rows_grow([r for r in records if r["problem"] in _PROBLEMS and "rrms" in r])
+    print("| --- " * 8 + "|", *map(line, done), sep="\n")
+    plot_error_as_rows_grow([r for r in done if r["problem"] in _PROBLEMS and "rrms" in r])
 
 
 if __name__ == "__main__":

@@ -1,8 +1,6 @@
 """The single measurements behind benchmarks.speed. Each is meant for a process of its own."""
 
 import gc
-import resource
-import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -34,7 +32,6 @@ ROTATED = Problem(
 class Fit(NamedTuple):
     seconds: float
     rrms: float
-    gigabytes: float
 
 
 def timed(work: Callable[[], Any]) -> float:
@@ -84,10 +81,7 @@ def six_d_fit(
     seconds = time.perf_counter() - start
     X, Y = problem.test_set(TEST_ROWS, seed)
     error = vf.rrms(posterior.predict_mean(X), Y)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    return Fit(seconds, error, peak / 1e9)
+    return Fit(seconds, error)
 
 
 def _ours_and_gpr() -> tuple[vf.CoKrigingGPR, gpflow.models.GPR]:

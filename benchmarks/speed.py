@@ -7,7 +7,8 @@ own tracing, and every time is set beside a peer or a baseline from the same run
 import argparse
 import json
 import multiprocessing
-from collections.abc import Callable, Iterator, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import median
@@ -17,21 +18,19 @@ import gpflow_vf as vf
 
 from . import measurements as measure
 from .peers import run_peer
-from .speed_plot import plot_error_against_time
 
-RESULTS = Path(__file__).resolve().parents[1] / "results" / "speed"
+RESULTS = Path(__file__).resolve().parents[1] / "results"
 SEEDS = (0, 1, 2)
 PEER_TIME_LIMIT = 180.0
 
 
 class Row(NamedTuple):
-    """A line of the table. `fit` holds (label, seconds, RRMS) for the plot."""
+    """A line of the table."""
 
     work: str
     measured: str
     target: str = ""
     met: bool | None = None
-    fit: tuple[str, float, float] | None = None
 
 
 def fresh(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -65,11 +64,9 @@ def theirs(
     return median(seconds), median(errors), f"RRMS {median(errors):.2g} in {median(seconds):.1f} s"
 
 
-def accuracy(work: str, fit: measure.Fit, target: float, label: str) -> Row:
-    measured = f"RRMS {fit.rrms:.2g} in {fit.seconds:.1f} s"
-    return Row(
-        work, measured, f"RRMS <= {target}", fit.rrms <= target, (label, fit.seconds, fit.rrms)
-    )
+def accuracy(work: str, fit: measure.Fit, target: float) -> Row:
+    measured = f"RRMS {fit.rrms:.3g} in {fit.seconds:.1f} s"
+    return Row(work, measured, f"RRMS <= {target}", fit.rrms <= target)
 
 
 def faster(work: str, seconds: float, other: float, name: str, target: float) -> Row:
@@ -81,32 +78,31 @@ def gradient() -> Iterator[Row]:
     yield faster("loss and gradient, 3,000 rows", *fresh(measure.loss_and_gradient), "GPR", 6)
 
 
-def peer_1000(name: str) -> Row:
+def beside(name: str, target: float, fit: measure.Fit) -> Iterator[Row]:
     seconds, error, words = theirs(name.lower(), "rotated_6d", [1000, 100])
-    return Row(f"the same by {name}", words, fit=(f"{name}, 1,000", seconds, error))
+    work = f"the same by {name}"
+    yield Row(work, words, "no better than ours", not error < fit.rrms)
+    yield faster(work, fit.seconds, seconds, name, target)
 
 
 def exact_1000() -> Iterator[Row]:
-    work, fit = "rotated 6-D, 1,000 rows, default fit", ours(1000, search=True, rotated=True)
-    smt, trieste = peer_1000("SMT"), peer_1000("Trieste")
-    yield from (accuracy(work, fit, round(smt.fit[2], 3), "exact, 1,000"), smt, trieste)
-    yield faster(work, fit.seconds, smt.fit[1], "SMT", 3)
+    fit = ours(1000, search=True, rotated=True)
+    yield Row("rotated 6-D, 1,000 rows, default fit", f"RRMS {fit.rrms:.3g} in {fit.seconds:.1f} s")
+    yield from (*beside("SMT", 3, fit), *beside("Trieste", 1, fit))
     work, fit = "6-D, 1,000 rows, default fit", ours(1000, search=True)
-    yield accuracy(work, fit, 0.042, "")._replace(fit=None)
+    yield accuracy(work, fit, 0.042)
     yield faster(work, fit.seconds, theirs("smt", "paper_6d", [1000, 100])[0], "SMT", 3)
-    yield accuracy("6-D, 1,000 rows, exact", ours(1000), 0.042, "")._replace(fit=None)
+    yield accuracy("6-D, 1,000 rows, exact", ours(1000), 0.042)
 
 
 def emukit() -> Iterator[Row]:
     """Apart from the other peers, as it takes minutes."""
-    fit, peer = ours(1000, search=True, rotated=True), peer_1000("Emukit")
-    work = "rotated 6-D, 1,000 rows, default fit"
-    yield from (peer, faster(work, fit.seconds, peer.fit[1], "Emukit", 8))
+    return beside("Emukit", 8, ours(1000, search=True, rotated=True))
 
 
 def exact_5000() -> Iterator[Row]:
     work, fit = "6-D, 5,000 rows, exact", ours(5000)
-    yield accuracy(work, fit, 0.004, "exact, 5,000")
+    yield accuracy(work, fit, 0.004)
     count = fit.seconds / fresh(measure.cholesky_seconds, 5000)
     yield Row(work, f"the time of {count:.0f} Cholesky factorisations", "<= 60", count <= 60)
 
@@ -114,31 +110,16 @@ def exact_5000() -> Iterator[Row]:
 def nystrom() -> Iterator[Row]:
     for rows, points, target in ((5000, 1000, 0.030), (5000, 2000, 0.012), (100_000, 3000, 0.004)):
         work = f"6-D, {rows:,} rows, {points:,} base points"
-        yield accuracy(
-            work, ours(rows, base_points=points), target, f"Nystrom, {rows:,} / {points:,}"
-        )
+        yield accuracy(work, ours(rows, base_points=points), target)
 
 
 def smfk() -> Iterator[Row]:
-    seconds, error, words = theirs("smt", "paper_6d", [5000, 100], SEEDS[:1], num_inducing=1000)
-    work = "6-D, 5,000 rows, SMT's SMFK with 1,000 inducing points, one seed"
-    yield Row(work, words, fit=("SMT SMFK, 5,000 / 1,000", seconds, error))
+    words = theirs("smt", "paper_6d", [5000, 100], SEEDS[:1], num_inducing=1000)[2]
+    yield Row("6-D, 5,000 rows, SMT's SMFK with 1,000 inducing points, one seed", words)
 
 
-def million() -> Iterator[Row]:
-    work, fit = "6-D, 1,000,000 rows, 1,000 base points", ours(1_000_000, base_points=1000)
-    ratio = fit.seconds / fresh(measure.dgemm_seconds, 1_000_000, 1000)
-    measured = (
-        f"RRMS {fit.rrms:.2g} in {fit.seconds:.1f} s, {ratio:.2f}x dgemm's time for 2 n m^2 flops"
-    )
-    yield Row(
-        work,
-        measured,
-        "<= 2.5x",
-        ratio <= 2.5,
-        ("Nystrom, 1,000,000 / 1,000", fit.seconds, fit.rrms),
-    )
-    yield Row(work, f"peak memory {fit.gigabytes:.2f} GB", "<= 2 GB", fit.gigabytes <= 2)
+def linear() -> Iterator[Row]:
+    """benchmarks.large has the time and memory of whole fits of this size."""
     sizes = (250_000, 500_000, 1_000_000)
     costs = [
         seconds * 1e6 / n
@@ -154,11 +135,8 @@ def million() -> Iterator[Row]:
 
 
 def blackbox() -> Iterator[Row]:
-    yield accuracy(
-        "6-D, blackbox, 1,000 rows", ours(1000, blackbox=True), 0.0003, "blackbox, 1,000"
-    )
-    fit = ours(1000, blackbox=True, extrapolate=True)
-    yield accuracy("the same, extrapolating", fit, 0.0005, "")._replace(fit=None)
+    yield accuracy("6-D, blackbox, 1,000 rows", ours(1000, blackbox=True), 0.0003)
+    yield accuracy("the same, extrapolating", ours(1000, blackbox=True, extrapolate=True), 0.0005)
 
 
 def prediction() -> Iterator[Row]:
@@ -206,7 +184,7 @@ CHECKS = {
         exact_5000,
         nystrom,
         smfk,
-        million,
+        linear,
         blackbox,
         prediction,
         small,
@@ -215,26 +193,38 @@ CHECKS = {
 }
 
 
-def stored_rows() -> list[Row]:
-    paths = [RESULTS / f"{name}.json" for name in CHECKS]
-    return [Row(*row) for path in paths if path.exists() for row in json.loads(path.read_text())]
+def records(
+    benchmark: str,
+    description: str | None,
+    checks: Mapping[str, Callable[[], Iterable[Any]]],
+    argv: Sequence[str] | None,
+) -> list[Any]:
+    """Run the checks that the command line names; return what they and earlier runs recorded."""
+    parser = argparse.ArgumentParser(f"python -m benchmarks.{benchmark}", description=description)
+    parser.add_argument("checks", nargs="*", help=f"default: all of {', '.join(checks)}")
+    parser.add_argument("--report", action="store_true", help="only show the stored results")
+    args = parser.parse_args(argv)
+    for name in set(args.checks) - set(checks):
+        parser.error(f"there is no check {name!r}")
+    (RESULTS / benchmark).mkdir(parents=True, exist_ok=True)
+    paths = {name: RESULTS / benchmark / f"{name}.json" for name in checks}
+    for name in [] if args.report else args.checks or checks:
+        done = []
+        try:
+            for record in checks[name]():
+                done.append(record)
+                paths[name].write_text(json.dumps(done))
+        except FileNotFoundError as error:
+            print(f"Skipping {name}: {error}", file=sys.stderr)
+    return [record for p in paths.values() if p.exists() for record in json.loads(p.read_text())]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
-    parser.add_argument("checks", nargs="*", help=f"default: all of {', '.join(CHECKS)}")
-    parser.add_argument("--report", action="store_true", help="only show the stored results")
-    args = parser.parse_args(argv)
-    for name in set(args.checks) - set(CHECKS):
-        parser.error(f"there is no check {name!r}")
-    RESULTS.mkdir(parents=True, exist_ok=True)
-    for name in [] if args.report else args.checks or CHECKS:
-        (RESULTS / f"{name}.json").write_text(json.dumps(list(CHECKS[name]())))
+    rows = [Row(*row) for row in records("speed", __doc__, CHECKS, argv)]
     print("| Work | Measured | Target | Met |\n| --- | --- | --- | --- |")
-    for row in stored_rows():
+    for row in rows:
         met = {True: "yes", False: "**no**", None: ""}[row.met]
         print(f"| {row.work} | {row.measured} | {row.target} | {met} |")
-    plot_error_against_time([row.fit for row in stored_rows() if row.fit])
 
 
 if __name__ == "__main__":
