@@ -1,4 +1,12 @@
-"""Fitting a level to its base points: what they can resolve, and where they go."""
+"""Fitting a level to its base points: what they can resolve, and where they go.
+
+1. Randomly pivoted Cholesky spreads the points over a pool of rows, by the kernel's variance. An
+   unfitted model, and `method="joint"`, keep this kind.
+2. A scan through them rescales the lengthscales and the noise to what they can resolve.
+3. They are chosen again, each where a GP on the earlier ones predicts the outputs worst.
+
+Base points that are not "pivoted" get only the scan.
+"""
 
 import functools
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""Which columns to take by their logarithm, and which outputs can share their hyperparameters."""
+"""Which columns to take by their logarithm, and which outputs can share their hyperparameters.
+
+A `Pilot` per level, on a few rows, compares the encodings by their likelihood, with the Jacobian
+for outputs. For an input, the density of the design itself counts too.
+"""
 
 import functools
 import itertools

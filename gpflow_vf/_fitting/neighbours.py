@@ -1,4 +1,8 @@
-"""Whether and how a Nystrom level uses its neighbours, as decided by held-out rows."""
+"""Whether and how a Nystrom level uses its neighbours, as decided by held-out rows.
+
+Some choose the metric, length, nugget, slope share and what to krige. The others decide "auto", and
+scale the variances to cover 95%. Rows at one input count as their average.
+"""
 
 import functools
 import itertools

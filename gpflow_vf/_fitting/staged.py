@@ -1,4 +1,14 @@
-"""The paper's fit: one level after another, each given the posterior of those below."""
+"""The paper's fit: one level after another, each given the posterior of those below.
+
+The likelihood has several optima, and a subsample can prefer the wrong one. So for each level:
+
+1. Starts of the plain form race on a small sample: the present values, and others that span long
+   to short lengthscales and little to much noise.
+2. The other forms start from the best so far, and from typical values.
+3. The sample grows, for the best form and at first a close second. Each stage scans a common factor
+   on the lengthscales, and the noise, and then descends.
+4. A Nystrom level, or an additive kernel, stops growing early. All rows enter the posterior.
+"""
 
 import time
 from collections.abc import Sequence
@@ -46,7 +56,10 @@ def sample_sizes(rows: int) -> list[int]:
 
 
 def too_few(level: Level, data: LevelData) -> bool:
-    """Say whether rho and the mean pass through the rows, which then say nothing of the rest."""
+    """Say whether rho and the mean pass through the rows, which then say nothing of the rest.
+
+    The kernel then keeps its start values as its own parameters.
+    """
     linear = [*roles.parameters(level.rho), *roles.parameters(level.mean_function)]
     values = len(data.informative) * data.scaling.scale.shape[1]
     return values <= sum(p.shape.num_elements() for p in linear if p.trainable)

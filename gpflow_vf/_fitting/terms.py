@@ -1,6 +1,7 @@
 """Kernel matrices in NumPy, with their derivatives written out.
 
-Tracing a graph takes longer than a whole small fit, so the common kernels go this way.
+Tracing a graph takes longer than a whole small fit, so the common kernels go this way: squared
+exponential, Matern 5/2 and 3/2, linear, polynomial, constant and white, their sums and products.
 
 A term maps z to its matrix K [N, N] and a function `rows(M, out)`, which adds
 sum_j M_ij dK_ij / dz to row i of out [N, len(z)]. The gradient and the curvature both follow.

@@ -1,4 +1,13 @@
-"""Where, and at which level, to run the solvers next."""
+"""Where, and at which level, to run the solvers next.
+
+Whatever its value, a run z with noise variance s lowers the top level's variance at x by
+C(f(x), z)^2 / (C(z, z) + s). At an exact level, z is f_t(x). At a Nystrom level it is the part that
+the base points see, with what they miss held fixed. A blackbox takes d_0 out of runs and targets,
+which is exact for exact upper levels with shared noise and `nest=True`, and otherwise approximate.
+
+A run among a level's n neighboured inputs settles their error on one nth of the domain. The runs of
+a batch do not lower each other's gain in that.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple

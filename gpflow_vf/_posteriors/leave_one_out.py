@@ -46,7 +46,11 @@ def from_exact_block(
 
 
 def from_nystrom_block(chain: Chain, stream: Stream) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return the mean [N, P] and variance [N] from the leverages of the linear model."""
+    """Return the mean [N, P] and variance [N] from the leverages h of the linear model.
+
+    A row's error and noise variance grow by 1 / (1 - h). The variance that the base points miss
+    stays as it is, and a blackbox is not used.
+    """
     block = chain.blocks[-1]
     assert isinstance(block, NystromBlock)
     before = chain.first(len(chain.blocks) - 1)

@@ -23,7 +23,9 @@ LAMBDA = YOUNG * POISSON / ((1 + POISSON) * (1 - 2 * POISSON))
 MU = YOUNG / (2 * (1 + POISSON))
 HOOKE = LAMBDA * np.outer([1, 1, 1, 0], [1, 1, 1, 0]) + MU * np.diag([2, 2, 2, 1])
 
-# The stress at a sharp re-entrant corner is infinite, so it is averaged within this radius in mm.
+# The stress at a sharp re-entrant corner is infinite, so it is averaged within this radius in mm,
+# with the weight (1 - d^2 / a^2)^2. It is part of the problem, as a fillet's radius would be. The
+# bore governs in most of the box, and a corner where a thick hub meets a thin web.
 AVERAGING_RADIUS = 0.5
 
 

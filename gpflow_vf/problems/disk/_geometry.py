@@ -1,4 +1,15 @@
-"""The disk's section: design box, input checks, thickness profile and mass."""
+"""The disk's section: design box, input checks, thickness profile and mass.
+
+The section is symmetric about its mid-plane. Its upper half, with the full thicknesses:
+
+         t1
+    +----------+                          t5
+    |           `         t3          +------+
+    |            +-------------------+       |  --> pull of the blades
+    |                                        |
+    + - - - - - - - - mid-plane - - - - - - -+
+    r1        r2 r3                 r4 r5    r6
+"""
 
 import warnings
 

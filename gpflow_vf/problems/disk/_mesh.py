@@ -1,7 +1,8 @@
 """A structured mesh of the half section z >= 0, graded towards the corners of the face.
 
 The number of cells depends on the refinement alone and the nodes move smoothly with the design,
-so that the solver's outputs are continuous in the design.
+so that the solver's outputs are continuous in the design. As maxima, they have kinks where the peak
+moves from one place to another.
 """
 
 import numpy as np
