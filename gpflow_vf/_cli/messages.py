@@ -6,6 +6,8 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 
+from .._data import wording
+
 _MOST_LISTED = 12
 _LONGEST_QUOTE = 60
 _SECONDS_BETWEEN_SIGNS = 10.0
@@ -33,9 +35,7 @@ def quoted(text: object) -> str:
 
 def listed(names: Iterable[object], quote: bool = True, most: int = _MOST_LISTED) -> str:
     """List the first few names, and count the rest."""
-    names = list(names)
-    shown = ", ".join(map(quoted if quote else str, names[:most]))
-    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+    return wording.listed(map(quoted, names) if quote else names, most)
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .checks import warn
+from .wording import listed
 
 MOST_CATEGORIES = 200
 _FEWEST_NAMES = 20  # so many words that never repeat name the runs
@@ -116,9 +117,8 @@ class Categories:
     @property
     def listing(self) -> str:
         """The labels, for a message."""
-        shown = (repr(text) if self.words or not text else text for text in self.labels[:_LISTED])
-        more = len(self.labels) - _LISTED
-        return ", ".join(shown) + (f" and {more} more" if more > 0 else "")
+        shown = (repr(text) if self.words or not text else text for text in self.labels)
+        return listed(shown, _LISTED)
 
     def read(self, cells: Any, what: str, as_numbers: bool) -> np.ndarray:
         """Return the numbers [N] of cells, which `as_numbers` may be those already."""

@@ -1,18 +1,9 @@
 """What was done to a model's columns, in words."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from .dataset import Dataset
-
-_NAMED = 8
-
-
-def listed(names: Iterable[str]) -> str:
-    """Join a few names, and count the rest."""
-    names = list(names)
-    return ", ".join(names[:_NAMED]) + f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+from .wording import listed
 
 
 def sentences(dataset: Dataset, spans: np.ndarray, tied: bool) -> list[str]:
@@ -24,7 +15,8 @@ def sentences(dataset: Dataset, spans: np.ndarray, tied: bool) -> list[str]:
         for d, found in columns.categories.items()
     ]
     for some, what in ((inputs, "taken by the logarithm"), (constant, "constant, so of no effect")):
-        said += [f"input {listed(map(columns.name, some))}: {what}"] * bool(some)
+        if some:
+            said.append(f"input {listed(map(columns.name, some))}: {what}")
     for t in columns.partial:
         lacking = listed(map(columns.name, np.flatnonzero(~columns.present(t))))
         said.append(f"input {lacking}: missing at level {t}, which is taken not to depend on that")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._data.wording import listed
 from .subject import Subject
 
 _MOST_ROWS, _MOST_OUTPUTS = 12, 4
@@ -14,18 +15,14 @@ def omissions(subject: Subject, most: int) -> list[tuple[str, str]]:
         rows = np.flatnonzero(wrong.any(axis=1))
         for row in rows[:most]:
             values = [f"{subject.outputs[p]} = {Y[row, p]:.6g}" for p in np.flatnonzero(wrong[row])]
-            why = f"discounted, as far from what the other runs predict: {_some(values)}"
+            why = "discounted, as far from what the other runs predict: "
+            why += listed(values, _MOST_OUTPUTS)
             lines.append((subject.origins.row(t, row), why))
         if len(rows) > most:
             lines.append((subject.origins.rows(t, rows[most:], _MOST_ROWS), "discounted likewise"))
         gaps = np.isnan(Y)
         if len(rows := np.flatnonzero(gaps.any(axis=1))):
             names = [subject.outputs[p] for p in np.flatnonzero(gaps.any(axis=0))]
-            which = "" if gaps[rows].all() else f" for {_some(names, ' or ')}"
+            which = "" if gaps[rows].all() else f" for {listed(names, _MOST_OUTPUTS, ' or ')}"
             lines.append((subject.origins.rows(t, rows, most), f"failed, with no result{which}"))
     return lines
-
-
-def _some(items: list[str], joint: str = ", ") -> str:
-    more = len(items) - _MOST_OUTPUTS
-    return joint.join(items[:_MOST_OUTPUTS]) + (f" and {more} more" if more > 0 else "")

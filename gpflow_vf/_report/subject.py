@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
+from .._data.wording import listed
 from .._models import common, factors, state
 from .._models.per_output import Model
 
@@ -41,8 +42,7 @@ class Origins(NamedTuple):
     def rows(self, t: int, rows: np.ndarray, most: int) -> str:
         """Name some rows of level t, and count those beyond the first few."""
         numbers = rows if self.numbers is None else self.numbers[t][rows]
-        text = f"{self.places[t]}, row{'s' * (len(rows) > 1)} {', '.join(map(str, numbers[:most]))}"
-        text += f" and {len(rows) - most:,} more" if len(rows) > most else ""
+        text = f"{self.places[t]}, row{'s' * (len(rows) > 1)} {listed(numbers, most)}"
         return text + (" (counting from 0)" if self.numbers is None else "")
 
 
