@@ -62,8 +62,6 @@ def table_file(path: Path | None) -> Iterator[TextIO]:
             sys.stdout.reconfigure(encoding="utf-8", newline="")
         yield sys.stdout
         return
-    path = Path(os.path.realpath(path))  # write through a link rather than replace it
-    path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as file:
         text = io.TextIOWrapper(file, "utf-8", newline="")
         yield text

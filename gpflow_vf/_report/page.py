@@ -82,9 +82,7 @@ def write_page(
     templates.filters["percent"] = percent
     template = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     text = templates.from_string(template).render(_contents(subject, assessment, notes))
-    target = Path(os.path.realpath(path))  # write through a link rather than replace it
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(target) as file:
+    with replacing(path) as file:
         file.write(text.encode("utf-8", "replace"))
     return _Page(path, text)
 

@@ -34,10 +34,9 @@ def save(model: Model | FieldCoKriging, path: str | os.PathLike[str]) -> None:
         raise TypeError(
             f"save takes a gpflow_vf model and then a path; got {type(model).__name__}."
         )
-    path = Path(os.path.realpath(local_path(path)))  # write through a link rather than replace it
+    path = local_path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder, but a model is one file. Add a file name.")
-    path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         manifest = {
             "format": FORMAT,
@@ -94,7 +93,7 @@ def load(
     return builder(manifest, arrays.__getitem__, blackbox, custom_classes(custom_objects))
 
 
-def _read(file: BinaryIO, path: Any) -> tuple[Json, dict[str, np.ndarray]]:
+def _read(file: BinaryIO, path: Path) -> tuple[Json, dict[str, np.ndarray]]:
     """Return the manifest and the arrays, all verified against the archive's checksums."""
     try:
         with zipfile.ZipFile(file) as archive:

@@ -32,7 +32,12 @@ def partial_name() -> str:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Open a file that takes the place and permissions of `path` if the block succeeds."""
+    """Open a file that takes the place and permissions of `path` if the block succeeds.
+
+    Missing folders are made, and a link is written through rather than replaced.
+    """
+    path = Path(os.path.realpath(path))
+    path.parent.mkdir(parents=True, exist_ok=True)
     partial, exists = path.with_name(partial_name()), path.exists()
     # Private from the start: whoever opened it while it was empty could read on afterwards.
     mode = 0o600 if exists else 0o666
