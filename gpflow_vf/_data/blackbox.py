@@ -11,9 +11,9 @@ import tensorflow as tf
 from .._numerics.tracing import calls_python, op_by_op
 from .._numerics.workers import Workers, map_tasks
 from . import checks
-from .checks import warn
 from .columns import Columns
 
+FALLBACK = "Those rows fall back to plain co-kriging."
 _TASKS_PER_BATCH = 32
 _NO_GRADIENT = (
     "The prediction depends on X through the blackbox, which TensorFlow cannot differentiate. "
@@ -26,14 +26,11 @@ def warn_of_gaps(Y: np.ndarray, source: str, consequence: str) -> None:
     """Warn if rows of Y [N, P] are not finite."""
     missing = np.flatnonzero(~np.isfinite(Y).all(axis=1))
     if len(missing):
-        warn(
+        checks.warn(
             f"{source} gave NaN or infinite values for {len(missing)} of {len(Y)} rows (the first "
             f"is row {missing[0]}). {consequence}",
             RuntimeWarning,
         )
-
-
-FALLBACK = "Those rows fall back to plain co-kriging."
 
 
 def _solve(function: Callable[[Any], Any], columns: Columns, X: np.ndarray) -> np.ndarray:
@@ -73,7 +70,7 @@ class Blackbox:
                 f"got {type(self.function).__name__}."
             )
 
-    def __deepcopy__(self, memo: Any) -> "Blackbox":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Blackbox":
         # A solver may hold a licence, a process or a lock, so copies of a model share it.
         return Blackbox(self.function, self.columns, Workers(self.workers.executor))
 

@@ -102,7 +102,8 @@ class Categories:
         if not (codes % 1).any() and codes.min() in (0, 1) and np.ptp(codes) < 1.5 * len(codes):
             unseen = np.setdiff1d(np.arange(codes.min(), codes.max()), codes).tolist()
         named |= {code: label(code) for code in unseen}
-        named |= {codes.max().item() + 0.5: ""} if "" in labels else {}  # which is no one's code
+        if "" in labels:
+            named[codes.max().item() + 0.5] = ""  # which is no one's code
         numbers = tuple(sorted(named))
         return Categories(tuple(named[n] for n in numbers), numbers, False, tuple(unseen))
 
@@ -123,7 +124,8 @@ class Categories:
     def read(self, cells: Any, what: str, as_numbers: bool) -> np.ndarray:
         """Return the numbers [N] of cells, which `as_numbers` may be those already."""
         known = dict(zip(self.labels, self.numbers, strict=True))
-        known |= {label(number): number for number in self.numbers} if as_numbers else {}
+        if as_numbers:
+            known |= {label(number): number for number in self.numbers}
         places, labels = _labelled(cells)
         numbers = np.array([known.get(text, np.nan) for text in labels])[places]
         if np.isnan(numbers).any():

@@ -40,9 +40,13 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
 def positive_integer(name: str, value: Any) -> int:
     """Return `value` if it is a whole number of at least 1."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+    if not _is_whole(value) or value < 1:
         raise ValueError(f"{name} must be a positive integer; got {value!r}.")
     return int(value)
 
@@ -58,8 +62,7 @@ def level_index(fidelity: Any, levels: int) -> int:
     """Return the level that `fidelity` names: None is the top, negatives count from it."""
     if fidelity is None:
         return levels - 1
-    whole = isinstance(fidelity, int | np.integer) and not isinstance(fidelity, bool)
-    if not whole or not -levels <= fidelity < levels:
+    if not _is_whole(fidelity) or not -levels <= fidelity < levels:
         raise ValueError(
             f"fidelity must be an integer from 0 (lowest) to {levels - 1} (highest); "
             f"got {fidelity!r}."
@@ -89,8 +92,7 @@ def index(what: str, value: Any, count: int, names: Names = None) -> int:
     """Return the place among `count` that a name or an index stands for."""
     if isinstance(value, str) and names is not None and value in names:
         return names.index(value)
-    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-    if not whole or not -count <= value < count:
+    if not _is_whole(value) or not -count <= value < count:
         named = f", or one of {list(names)}" if names else ""
         raise ValueError(f"{what} must be an index from 0 to {count - 1}{named}; got {value!r}.")
     return int(value) % count
@@ -154,7 +156,9 @@ def _first_misfit(values: Any, names: Names) -> str | None:
         cells = np.asarray(values, object)
     except (TypeError, ValueError):
         return None
-    for (row, *rest), cell in np.ndenumerate(cells) if cells.ndim in (1, 2) else ():
+    if cells.ndim not in (1, 2):
+        return None
+    for (row, *rest), cell in np.ndenumerate(cells):
         try:
             float(np.nan if cell is None or cell is pd.NA else cell)
         except (TypeError, ValueError):

@@ -77,6 +77,12 @@ class Columns:
         names = self.output_names and tuple(self.output_names[p] for p in outputs)
         return replace(self, output_dim=len(outputs), output_names=names)
 
+    def with_inputs(self, inputs: Sequence[int]) -> "Columns":
+        """Keep some inputs, in that order, as the columns of a single level."""
+        names = self.input_names and tuple(self.input_names[d] for d in inputs)
+        categories = {i: self.categories[d] for i, d in enumerate(inputs) if d in self.categories}
+        return Columns(len(inputs), self.output_dim, names, self.output_names, categories)
+
     def present(self, level: int) -> np.ndarray:
         """Return the mask [D] of the inputs that a level has."""
         every = np.arange(self.input_dim)
@@ -84,32 +90,26 @@ class Columns:
 
     def table(self, values: Any, what: str, level: int | None = None) -> np.ndarray:
         """Return checked inputs [N, D] as numbers, with NaN in the columns that `level` lacks."""
-        own = self.partial.get(level)  # type: ignore[arg-type]
-        if own is None:
+        if level not in self.partial:
             numbers = self._numbers(values, what)
             return checks.table(numbers, what, self.input_dim, self.input_names)
-        assert self.input_names is not None
-        names = tuple(self.input_names[d] for d in own)
+        assert self.input_names is not None  # only frames can leave inputs out
+        own = self.partial[level]
         if set(checks.column_names(values) or ()) == set(self.input_names):
-            values = values.rename(columns=str)[list(names)]
+            values = values.rename(columns=str)[[self.input_names[d] for d in own]]
         elif not hasattr(values, "columns") and np.shape(values)[1:] == (self.input_dim,):
             values = checks.cells(values)[:, own]
-        categories = {i: self.categories[d] for i, d in enumerate(own) if d in self.categories}
-        some = Columns(len(own), self.output_dim, names, None, categories).table(values, what)
+        some = self.with_inputs(own).table(values, what)
         X = np.full((len(some), self.input_dim), np.nan)
         X[:, own] = some
         return X
 
     def tensor(self, values: Any, what: str) -> tf.Tensor:
         """Return checked inputs [..., N, D] as a tensor of numbers; gradients pass through."""
-        numeric = tf.is_tensor(values) and values.dtype != tf.string
-        X = as_rows(
-            values if numeric else self._numbers(values, what),
-            what,
-            self.input_dim,
-            self.input_names,
-        )
-        for d, categories in self.categories.items() if numeric else ():
+        if not tf.is_tensor(values) or values.dtype == tf.string:
+            return as_rows(self._numbers(values, what), what, self.input_dim, self.input_names)
+        X = as_rows(values, what, self.input_dim, self.input_names)
+        for d, categories in self.categories.items():
             where = f"Input {self.name(d)} of {what}"
             if tf.executing_eagerly():
                 numbers = categories.read(np.ravel(X[..., d]), where, True)
@@ -138,7 +138,7 @@ class Columns:
             return values
         cells = cells[:, None] if cells.ndim == 1 and self.input_dim == 1 else cells
         if cells.ndim < 2 or cells.shape[-1] != self.input_dim:
-            return np.zeros(cells.shape)
+            return np.zeros(cells.shape)  # so that the error is of the shape, and not of a word
         labelled = hasattr(values, "iloc")
         as_numbers = cells.dtype != object and not labelled
         cells = cells.astype(float if as_numbers else object)

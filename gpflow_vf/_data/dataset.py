@@ -36,6 +36,7 @@ class LevelData:
 
     Attributes:
         keys: hash [N] of each row's inputs; in a `Dataset`, one design has one at all levels.
+        own_keys: those hashes before a `Dataset` has matched the levels.
         failed: the rows that lack an output, and so count for nothing here.
         distinct: the first sound row at each input, in order.
         conflict: two rows with the same inputs and different outputs, if there are any.
@@ -101,12 +102,11 @@ class LevelData:
 
     def log_stretch(self, rows: np.ndarray) -> float:
         """Return by how much the log density of those rows is less in the user's units."""
-        total, logged = (
-            len(rows) * np.log(self.scaling.scale[self.level]).sum(),
-            self.scaling.logs.chosen[1],
-        )
-        chunks = (self.table[rows[s]].Y[:, list(logged)] for s in slices(len(rows) * bool(logged)))
-        return float(total + sum(np.nansum(np.log(Y)) for Y in chunks))
+        total = len(rows) * np.log(self.scaling.scale[self.level]).sum()
+        if logged := list(self.scaling.logs.chosen[1]):  # d log(y) / dy = 1 / y
+            chunks = (self.table[rows[some]].Y[:, logged] for some in slices(len(rows)))
+            total += sum(np.nansum(np.log(Y)) for Y in chunks)
+        return float(total)
 
     def matches(self, lens: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the sound rows that are the same design as one of X [M, D], and which that is."""

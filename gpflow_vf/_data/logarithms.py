@@ -128,15 +128,16 @@ def require_positive(
     tables: Mapping[int, Table], columns: Columns, inputs: Sequence[int], outputs: Sequence[int]
 ) -> None:
     """Refuse to take the logarithm of columns that have none."""
-    for d in set(inputs) & set(columns.categories):
+    if both := set(inputs) & set(columns.categories):
         raise ValueError(
-            f"log_inputs names {columns.name(d)}, which holds categories. Leave it out."
+            f"log_inputs names {columns.name(min(both))}, which holds categories. Leave it out."
         )
     sides = (("input", inputs, columns.name), ("output", outputs, columns.output_name))
     for part, (kind, chosen, name) in enumerate(sides):
         for (t, table), c in itertools.product(tables.items(), chosen):
             values = np.concatenate([rows[part][:, c] for rows in table.parts])
-            for row in np.flatnonzero(values <= 0):
+            if np.any(values <= 0):
+                row = np.argmax(values <= 0)
                 raise ValueError(
                     f"log_{kind}s names {name(c)}, but that is {values[row]:g} at row {row} of "
                     f"level {t}, counting from 0. A logarithm needs positive values: repair the "

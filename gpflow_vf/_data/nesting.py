@@ -12,28 +12,23 @@ _MISMATCH = 0.3
 _NOISE_ALLOWANCE = 5.0  # standard deviations
 
 
-def missing_inputs(dataset: Dataset, X: np.ndarray) -> np.ndarray:
-    """Return the distinct rows of X [N, D] that level 0 lacks."""
+def new_low_rows(dataset: Dataset, blackbox: Blackbox, X: np.ndarray) -> Rows:
+    """Run the blackbox at the distinct inputs X [N, D] that level 0 lacks; keep what succeeds."""
     X = np.where(dataset.columns.present(0), X, np.nan)
     scaled = np.nan_to_num(dataset.scaling.inputs(X))
     first = np.sort(np.unique(row_keys(scaled), return_index=True)[1])
-    return X[first[~dataset.has(0, scaled[first])]]
-
-
-def with_low_rows(dataset: Dataset, X: np.ndarray, Y: np.ndarray) -> Dataset:
-    """Add to level 0 the rows of X [N, D] at which the blackbox's values Y [N, P] are finite."""
+    X = X[first[~dataset.has(0, scaled[first])]]
+    Y = blackbox.evaluate(X)
     Y = np.where(np.isnan(dataset.scaling.logs.of_outputs(Y)), np.nan, Y)
     warn_of_gaps(Y, "At the upper levels' inputs, the blackbox", "Those rows stay unnested.")
     good = np.isfinite(Y).all(axis=1)
-    return (
-        dataset.appended(Rows(X[good], Y[good], np.zeros(good.sum())), 0) if good.any() else dataset
-    )
+    return Rows(X[good], Y[good], np.zeros(good.sum()))
 
 
 def nested(dataset: Dataset, blackbox: Blackbox, X: np.ndarray) -> Dataset:
     """Add to level 0 the blackbox's values at those of the inputs X [N, D] that it lacks."""
-    X = missing_inputs(dataset, X)
-    return with_low_rows(dataset, X, blackbox.evaluate(X))
+    rows = new_low_rows(dataset, blackbox, X)
+    return dataset.appended(rows, 0) if len(rows.X) else dataset
 
 
 def warn_of_mismatch(

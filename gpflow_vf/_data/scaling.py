@@ -9,7 +9,6 @@ import numpy as np
 from . import rounding
 from .checks import slices, warn
 from .logarithms import Logs, extremes
-from .rounding import is_round_off
 from .tables import Rows, Table
 
 # The spread of this few rows says little, so such a level borrows the scale of the one below,
@@ -113,6 +112,7 @@ class Scaling:
 
 
 def _results(table: Table) -> int:
+    """Count the results of the output that has most."""
     return len(table) - int(table.gaps.sum(axis=0).min())
 
 
@@ -137,7 +137,7 @@ def bulk_range(Y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the limits [P] beyond which values of Y [N, P] are far out, as a stray -999 is."""
     median = np.nanmedian(Y, axis=0)
     typical = np.nanquantile(np.abs(Y - median), 0.75, axis=0, method="lower")
-    few = is_round_off(typical, median) | (np.isfinite(Y).sum(axis=0) <= _FEW_ROWS + 1)
+    few = rounding.is_round_off(typical, median) | (np.isfinite(Y).sum(axis=0) <= _FEW_ROWS + 1)
     reach = np.where(few, np.inf, _FAR * typical)
     return median - reach, median + reach
 
@@ -163,7 +163,7 @@ def output_moments(tables: Sequence[Table], logs: Logs) -> tuple[np.ndarray, np.
         median = np.nanmedian(sample, axis=0)
         mean = median + average(1, median)
         spread = np.sqrt(average(2, mean))
-        return mean, np.where(is_round_off(spread, mean), 0.0, spread)
+        return mean, np.where(rounding.is_round_off(spread, mean), 0.0, spread)
 
     mean, spread = map(np.array, zip(*map(of, tables), strict=True))
     return mean, spread

@@ -137,10 +137,10 @@ def checked_tables(data: Any, known_noise: Any = None, categorical: Selection = 
     columns = Columns.of(data, categorical)
     tables = [Table(checked_rows(X, Y, noises[t], t, columns)) for t, (X, Y) in enumerate(data)]
     for t, table in enumerate(tables):
-        for p in np.flatnonzero(table.gaps.sum(axis=0) == len(table)):
+        if empty := np.flatnonzero(table.gaps.sum(axis=0) == len(table)).tolist():
             raise ValueError(
-                f"Y of level {t} has NaN in every row of output {columns.output_name(p)}. Give "
-                "that output a model of its own, without this level."
+                f"Y of level {t} has NaN in every row of output {columns.output_name(empty[0])}. "
+                "Give that output a model of its own, without this level."
             )
     warn_of_failures(dict(enumerate(tables)))
     top = data[-1][1]

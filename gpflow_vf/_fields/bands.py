@@ -104,5 +104,7 @@ def _train(model: CoKriging, choices: Choices) -> bool:
     A run that is far out in one mode is rarely wrong, and the other modes would still have it.
     """
     encoded.choose_logs(model, choices.search, np.random.default_rng(choices.seed))
-    (outcome,) = training.train(model, choices.seed, False, False, choices.search, False)
+    (outcome,) = training.train(
+        model, choices.seed, joint=False, progress=False, search=choices.search, discount=False
+    )
     return outcome.converged

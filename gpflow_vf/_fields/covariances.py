@@ -37,17 +37,15 @@ def require_room(stack: Stack, rows: int | None, full_cov: bool, full_output_cov
     """Refuse a prediction at `rows` inputs that would not fit in memory."""
     (patterns, nodes), rows = _sizes(stack), rows or 1
     numbers = rows ** (1 + full_cov) * nodes**full_output_cov * max(nodes, patterns)
+    fields = f"{rows:,} fields of {nodes:,} nodes"
     if full_cov or full_output_cov:
-        what = f"The covariance of {rows:,} fields of {nodes:,} nodes"
         remedy = (
             "Leave out full_cov and full_output_cov for each node's variance, or draw fields by "
             "predict_f_samples, which have this covariance."
         )
-        _require(numbers, what, remedy)
+        _require(numbers, f"The covariance of {fields}", remedy)
     else:
-        _require(
-            numbers, f"Predicting {rows:,} fields of {nodes:,} nodes", "Pass fewer rows at a time."
-        )
+        _require(numbers, f"Predicting {fields}", "Pass fewer rows at a time.")
 
 
 def require_room_for_samples(stack: Stack, rows: int | None, count: int, full_cov: bool) -> None:
@@ -56,6 +54,7 @@ def require_room_for_samples(stack: Stack, rows: int | None, count: int, full_co
     what = f"Drawing {count:,} times {rows:,} fields of {nodes:,} nodes"
     _require(count * rows * max(nodes, patterns), what, "Draw fewer at a time.")
     if full_cov:
+        # Each stage has a covariance for each mode, and one each for its leftover and its link.
         coefficients = sum(len(stage.modes) + 2 for stage in stack.stages)
         remedy = "Pass full_cov=False: each field is still coherent, but independent of the others."
         _require(coefficients * rows**2, f"The covariance between {rows:,} rows", remedy)

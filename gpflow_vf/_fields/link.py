@@ -88,6 +88,10 @@ class Setting(NamedTuple):
     white: float = 1e-6
 
 
+def _centred(Y: np.ndarray) -> np.ndarray:
+    return Y - centre_of(Y)
+
+
 @dataclass(frozen=True)
 class Pairs:
     """The runs that a link is learnt from.
@@ -108,11 +112,7 @@ class Pairs:
     @functools.cached_property
     def by_node(self) -> np.ndarray:
         """The coarse fields less their mean, as [C, n]."""
-        return np.ascontiguousarray((self.coarse - centre_of(self.coarse)).T)
-
-
-def _centred(Y: np.ndarray) -> np.ndarray:
-    return Y - centre_of(Y)
+        return np.ascontiguousarray(_centred(self.coarse).T)
 
 
 class Regression:
@@ -149,6 +149,7 @@ class Regression:
         found = varying[tree.query(profiles, range(1, count + 1), eps=_SLACK)[1]]
         if not self.pairs.same_mesh:
             return found
+        # Each node comes first among its own sources, and is not there twice.
         found = np.c_[nodes, found]
         repeats = np.c_[np.zeros(len(nodes), bool), found[:, 1:] == nodes[:, None]]
         return np.take_along_axis(found, np.argsort(repeats, axis=1, kind="stable"), 1)[:, :count]
@@ -169,7 +170,12 @@ class Regression:
     def solved(
         self, setting: Setting, nodes: np.ndarray, sources: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the weights [k, m] and decoder [R, m] of fine `nodes` with `sources` [m, k]."""
+        """Return the weights [k, m] and decoder [R, m] of fine `nodes` with `sources` [m, k].
+
+        Whitened by W, a node's values are y = B^T w + e, where B [k, n - 1] holds its sources and
+        w and e are standard normal. So the mean of w is (B B^T + I)^-1 B y, and what that leaves
+        of y gives the weights of the whole field's features.
+        """
         W, n, k = self._whitener(setting), len(self.pairs.fine), sources.shape[1]
         of_all_runs = np.eye(n)[:, self.rows] @ W.T
         weights, decoder = np.empty((k, len(nodes))), np.empty((len(self.values), len(nodes)))

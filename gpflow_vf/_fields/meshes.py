@@ -61,7 +61,8 @@ def _gaps(Y: np.ndarray, what: str) -> np.ndarray:
     """Return the mask [N, M] of NaN, and refuse infinities."""
     gaps = np.empty(Y.shape, bool)
     for rows in blocks(*Y.shape):
-        for row, node in np.argwhere(np.isinf(Y[rows]))[:1]:
+        if np.isinf(Y[rows]).any():
+            row, node = np.argwhere(np.isinf(Y[rows]))[0]
             raise ValueError(
                 f"{what} has an infinite value in run {rows.start + row}, at node {node} of the "
                 "flattened field, counting from 0. Repair that run, or mark it as failed by NaN."

@@ -82,7 +82,13 @@ class FieldCoKriging:
             upper = [runs.sound_inputs(t) for t in range(1, self.num_levels)]
             self._runs = runs.nested(self._blackbox, np.vstack(upper))
 
-    def _assemble(self, runs: Runs, choices: Choices, terms: Sequence[Term], solver: Any) -> None:
+    def _assemble(
+        self,
+        runs: Runs,
+        choices: Choices,
+        terms: Sequence[Term],
+        solver: Callable[[Any], Any] | None,
+    ) -> None:
         self.num_levels, self._columns = len(runs.fields), runs.columns
         self._runs, self._choices, self._terms = runs, choices, tuple(terms)
         self._stacks: dict[int, Stack] = {}
@@ -299,9 +305,8 @@ class FieldCoKriging:
     ) -> list[Part]:
         if given is None and self._blackbox is not None and stack.stages[0].level == 0:
             given = {0: self._blackbox(X)}
-        with (
-            op_by_op()
-        ):  # tracing a graph for every band would delay the first call by many seconds
+        # Tracing a graph for every band would delay the first call by many seconds.
+        with op_by_op():
             return stack.parts(X, spread, given or {})
 
     def _moments(

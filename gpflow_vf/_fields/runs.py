@@ -1,18 +1,18 @@
 """Every level's runs, and which of them share their inputs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._data import checks, rounding
-from .._data.blackbox import Blackbox, warn_of_gaps
+from .._data.blackbox import Blackbox
 from .._data.columns import Columns, Selection
 from .._data.dataset import Dataset
 from .._data.logarithms import Logs
-from .._data.nesting import missing_inputs
+from .._data.nesting import new_low_rows
 from .._data.scaling import Scaling
 from .._data.tables import Checked, Rows, Table, checked_rows, checked_tables
 from .meshes import Fields
@@ -103,13 +103,10 @@ class Runs:
 
     def nested(self, blackbox: Blackbox, X: np.ndarray) -> "Runs":
         """Add to level 0 the blackbox's fields at those of the inputs X [N, D] that it lacks."""
-        X = missing_inputs(self.design, X)
-        Y = blackbox.evaluate(X)
-        warn_of_gaps(Y, "At the upper levels' inputs, the blackbox", "Those rows stay unnested.")
-        good = np.isfinite(Y).all(axis=1)
-        if not good.any():
+        X, Y, _ = new_low_rows(self.design, blackbox, X)
+        if not len(X):
             return self
-        return self._with(X[good], self.fields[0].appended(Y[good], "The blackbox's result"), 0)
+        return self._with(X, self.fields[0].appended(Y, "The blackbox's result"), 0)
 
     def _with(self, X: np.ndarray, fields: Fields, t: int) -> "Runs":
         inputs, levels = list(self.inputs), list(self.fields)
@@ -126,13 +123,8 @@ class Runs:
 
     def table(self, t: int, Z: np.ndarray) -> Checked:
         """Return the data of an ordinary model, from level t's own inputs to Z [N, K]."""
-        own, names, found = self.own(t), self.columns.input_names, self.columns.categories
-        columns = Columns(
-            input_dim=len(own),
-            output_dim=Z.shape[1],
-            input_names=names and tuple(names[d] for d in own),
-            categories={i: found[d] for i, d in enumerate(own) if d in found},
-        )
+        own = self.own(t)
+        columns = replace(self.columns.with_inputs(own), output_dim=Z.shape[1])
         X = np.ascontiguousarray(self.sound_inputs(t)[:, own])
         return Checked([Table(Rows(X, Z.copy(), np.zeros(len(Z))))], columns)
 

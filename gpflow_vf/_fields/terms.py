@@ -16,7 +16,7 @@ import tensorflow as tf
 from .._models import factors
 from .._models.model import CoKriging
 from .._posteriors.chain import Spread
-from .._posteriors.predictors import Query
+from .._posteriors.predictors import Query, Single
 from .link import Link, Novelty
 from .modes import patterns
 
@@ -91,7 +91,7 @@ class Stage:
 
     level: int
     inputs: tuple[int, ...]
-    predictors: tuple[Any, ...]
+    predictors: tuple[Single, ...]
     link: Link | None
     novelty: Novelty | None
     centre: Any
@@ -123,7 +123,8 @@ class Stage:
         """Return the spread of each set of patterns' multiples, given the mean field `below`."""
         C, full = part.spread, len(part.spread.shape) == 3
         own = tf.eye(tf.shape(C)[1], dtype=tf.float64) if full else 1.0
-        spreads = [C, self.floor * own + self.gain * tf.reduce_sum(C, int(not full), keepdims=True)]
+        total = tf.reduce_sum(C, 0 if full else 1, keepdims=True)  # over the modes
+        spreads = [C, self.floor * own + self.gain * total]
         if self.novelty is not None:
             novelty = tf.where(part.held, np.float64(1), self.novelty(below, full))
             spreads.append(novelty[None] if full else novelty[:, None])
@@ -134,6 +135,7 @@ class Stage:
         query, n, full = Query(0, spread, spread != "none"), tf.shape(X)[0], spread == "full"
         X = tf.gather(X, self.inputs, axis=1)
         results = [predictor.predict(query, X, None) for predictor in self.predictors]
+        # The empty blocks serve a constant level, which has no modes.
         mean = tf.concat([X[:, :0], *(result[0] for result in results)], 1)
         if spread == "none":
             return Part(mean, None)

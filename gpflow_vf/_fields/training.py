@@ -44,7 +44,8 @@ def fit_level(runs: Runs, below: Sequence[Term], effort: Effort) -> tuple[Term, 
     best = alone = _Candidate(term, fitted, fitted.error, fitted.error)
     if below and alone.error > negligible:
         linked = _linked(runs, below, fitted, negligible, effort)
-        if np.sqrt(linked.error) * np.sqrt(linked.error_given_below) * _CLEAR_GAIN**2 < alone.error:
+        geometric_mean = np.sqrt(linked.error) * np.sqrt(linked.error_given_below)
+        if geometric_mean * _CLEAR_GAIN**2 < alone.error:
             best = linked
 
     def relative(error: float) -> float:
