@@ -13,7 +13,7 @@ from .._data.columns import Columns
 from .._fields.model import FieldCoKriging
 from .._models.per_output import Model
 from .._models.posterior import Posterior
-from . import fields
+from . import field_signatures
 from .paths import local_path, partial_name
 from .signatures import servable, served_inputs
 
@@ -58,8 +58,11 @@ def export_saved_model(
             f"got {type(model).__name__}."
         )
     path = local_path(path)
-    serve: Any = fields.servable if isinstance(model, FieldCoKriging) else servable
-    module, signatures = serve(model, checks.probability(probability))
+    probability = checks.probability(probability)
+    if isinstance(model, FieldCoKriging):
+        module, signatures = field_signatures.servable(model, probability)
+    else:
+        module, signatures = servable(model, probability)
     path.mkdir(parents=True, exist_ok=True)
     # A server watches for numbered folders, so it must never see a half-written one.
     partial = path / partial_name()

@@ -1,21 +1,18 @@
-"""A model of fields as JSON and back, and what its SavedModel computes."""
+"""A model of fields as JSON and back."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from .._fields.bands import Choices
 from .._fields.link import Link, Novelty
 from .._fields.meshes import Fields, Mesh
-from .._fields.model import FieldCoKriging, interval
+from .._fields.model import FieldCoKriging
 from .._fields.runs import Runs
-from .._fields.terms import Coupling, Stack, Stage, Term, each_array
+from .._fields.terms import Coupling, Term
 from . import manifest
 from .objects import Fetch, Json, Store
-from .signatures import Tensors, _in_chunks, _with_members, signature
 
 CLASS = "FieldCoKriging"
 _LINK = ("sources", "weights", "encoder", "decoder")
@@ -73,7 +70,9 @@ def _coupling(saved: Json, fetch: Fetch) -> Coupling:
     return Coupling(link, novelty, fetch(saved["paired"]), fetch(saved["shifts"]))
 
 
-def build(saved: Json, fetch: Fetch, function: Any, custom: Mapping[str, type]) -> FieldCoKriging:
+def build(
+    saved: Json, fetch: Fetch, function: Callable[[Any], Any] | None, custom: Mapping[str, type]
+) -> FieldCoKriging:
     """Return the model that `saved` describes, with `function` as its blackbox."""
 
     def fields(entry: Json) -> Fields:
@@ -97,53 +96,3 @@ def build(saved: Json, fetch: Fetch, function: Any, custom: Mapping[str, type]) 
     model = FieldCoKriging.__new__(FieldCoKriging)
     model._assemble(runs, choices, [*map(term, saved["terms"])], function)
     return model
-
-
-def _in_variables(stage: Stage, variables: dict[int, tf.Variable]) -> Stage:
-    """Move a stage's arrays out of the graph, which is limited to 2 GB."""
-
-    def held(tensor: tf.Tensor) -> tf.Variable:
-        return variables.setdefault(id(tensor), tf.Variable(tensor, trainable=False))
-
-    return replace(
-        stage,
-        predictors=tuple(_with_members(predictor, variables) for predictor in stage.predictors),
-        link=stage.link and each_array(held, stage.link),
-        novelty=stage.novelty and each_array(held, stage.novelty),
-        centre=held(stage.centre),
-        modes=held(stage.modes),
-        patterns=tuple(map(held, stage.patterns)),
-    )
-
-
-def servable(model: FieldCoKriging, probability: float) -> tuple[tf.Module, dict[str, Any]]:
-    """Return the variables and the signatures of the top level."""
-    variables: dict[int, tf.Variable] = {}
-    top, columns = model.num_levels - 1, model._columns
-    stack = Stack(tuple(_in_variables(stage, variables) for stage in model._stack(top).stages))
-    module, low, mesh = tf.Module(), model._mesh(0), model._mesh(top)
-    module.factors = list(variables.values())
-
-    def mean(x: tf.Tensor) -> list[tf.Tensor]:
-        return [mesh.shaped(stack.mean(stack.parts(x, "none", {})))]
-
-    def moments(x: tf.Tensor, y_low: tf.Tensor | None = None) -> list[tf.Tensor]:
-        parts = stack.parts(x, "diagonal", {} if y_low is None else {0: low.filled(y_low, "y_low")})
-        return [mesh.shaped(stack.mean(parts)), mesh.shaped(stack.variance(parts))]
-
-    def ends(x: tf.Tensor) -> list[tf.Tensor]:
-        mean, variance = moments(x)
-        return list(interval(mean, variance, probability))
-
-    def served(function: Callable[..., Any], *names: str, **more: Any) -> Any:
-        def chunked(*tensors: tf.Tensor) -> Tensors:
-            return _in_chunks(function, {name: list(mesh.shape) for name in names}, *tensors)
-
-        return signature(chunked, columns, **more)
-
-    return module, {
-        "serving_default": served(moments, "mean", "variance"),
-        "predict_mean": served(mean, "mean"),
-        "predict_interval": served(ends, "lower", "upper"),
-        "predict_given_low": served(moments, "mean", "variance", y_low=low.shape),
-    }

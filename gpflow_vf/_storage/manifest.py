@@ -3,7 +3,7 @@
 Every key is spelt out here, so that renaming something elsewhere cannot change the format.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -51,15 +51,7 @@ def describe(model: CoKriging | PerOutput, store: Store) -> Json:
         "class": next(name for name, cls in _MODELS.items() if isinstance(model, cls)),
         "columns": columns,
         "normalize": scaling.standardises,
-        "scaling": {
-            "origin": store(scaling.origin),
-            "gain": store(scaling.gain),
-            "shift": store(scaling.shift),
-            "scale": store(scaling.scale),
-            "precision": store(scaling.precision),
-            "log_floors": _each(store, [scaling.logs.floors])[0],
-            "log_outputs": _each(store, [scaling.logs.outputs])[0],
-        },
+        "scaling": _describe_scaling(scaling, store),
         "log_inputs": options.log_inputs,
         "log_outputs": options.log_outputs,
         "groups": [
@@ -69,15 +61,7 @@ def describe(model: CoKriging | PerOutput, store: Store) -> Json:
         "noise": options.noise,
         "backend": options.backend,
         "nest": bool(options.nest),
-        "approximation": approximation
-        and {
-            "method": approximation.method,
-            "num_base_points": approximation.count,
-            "strategy": approximation.strategy,
-            "chunk_size": approximation.chunk_size,
-            "given": _each(store, approximation.given),
-            "num_neighbours": approximation.neighbours,
-        },
+        "approximation": approximation and _describe_approximation(approximation, store),
         "base_points": _each(store, factors.plan_of(model).bases),
         "draws": {key: store(getattr(model._draws, key).numpy()) for key in _DRAWS},
         "levels": [
@@ -127,6 +111,30 @@ def build_columns(saved: Json) -> Columns:
     return Columns(saved["inputs"], saved["outputs"], inputs, outputs, categories, partial)
 
 
+def _describe_scaling(scaling: Scaling, store: Store) -> Json:
+    arrays = {
+        "origin": scaling.origin,
+        "gain": scaling.gain,
+        "shift": scaling.shift,
+        "scale": scaling.scale,
+        "precision": scaling.precision,
+        "log_floors": scaling.logs.floors,
+        "log_outputs": scaling.logs.outputs,
+    }
+    return {key: None if array is None else store(array) for key, array in arrays.items()}
+
+
+def _describe_approximation(approximation: Approximation, store: Store) -> Json:
+    return {
+        "method": approximation.method,
+        "num_base_points": approximation.count,
+        "strategy": approximation.strategy,
+        "chunk_size": approximation.chunk_size,
+        "given": _each(store, approximation.given),
+        "num_neighbours": approximation.neighbours,
+    }
+
+
 def _describe_level(level: Level, where: str, encoder: Encoder) -> Json:
     parts = {
         "kernel": level.kernel,
@@ -154,11 +162,13 @@ def _describe_rows(rows: Rows, store: Store) -> Json:
     return {"X": store(rows.X), "Y": store(rows.Y), "known_noise": noise}
 
 
-def _each(function: Callable[[Any], Any], items: Any) -> list[Any]:
+def _each(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     return [None if item is None else function(item) for item in items]
 
 
-def build(saved: Json, fetch: Fetch, function: Any, custom: Mapping[str, type]) -> Any:
+def build(
+    saved: Json, fetch: Fetch, function: Callable[[Any], Any] | None, custom: Mapping[str, type]
+) -> Any:
     """Return the model that `saved` describes, with `function` as its blackbox."""
     columns = build_columns(saved["columns"])
     blackbox = None if function is None else Blackbox(function, columns, Workers())
@@ -167,26 +177,11 @@ def build(saved: Json, fetch: Fetch, function: Any, custom: Mapping[str, type]) 
         pairs = zip(saved["models"], functions, strict=True)
         return PerOutput([build(model, fetch, f, custom) for model, f in pairs], columns, blackbox)
 
-    origin, gain, shift, scale = (
-        fetch(saved["scaling"][key]) for key in ("origin", "gain", "shift", "scale")
-    )
-    precision, *logs = _each(
-        fetch, map(saved["scaling"].get, ("precision", "log_floors", "log_outputs"))
-    )
-    precision = np.zeros_like(gain) if precision is None else precision
-    scaling = Scaling(origin, gain, shift, scale, saved["normalize"], precision, Logs(*logs))
+    scaling = _scaling(saved["scaling"], saved["normalize"], fetch)
     decoder = Decoder(saved["leaves"], fetch, custom)
     levels = [_level(entry, scaling.unit(t), decoder) for t, entry in enumerate(saved["levels"])]
     tables = [Table(*(_rows(part, fetch) for part in entry["rows"])) for entry in saved["levels"]]
-    entry = saved["approximation"]
-    approximation = entry and Approximation(
-        count=entry["num_base_points"],
-        strategy=entry["strategy"],
-        method=entry["method"],
-        chunk_size=entry["chunk_size"],
-        given=tuple(_each(fetch, entry["given"])),
-        neighbours=entry.get("num_neighbours", 0),
-    )
+    approximation = saved["approximation"] and _approximation(saved["approximation"], fetch)
     asked = _each(tuple, [saved.get("log_inputs"), saved.get("log_outputs")])
     options = Options(saved["noise"], saved["backend"], approximation, saved["nest"], *asked)
     cls = _MODELS[saved["class"]]
@@ -199,10 +194,31 @@ def build(saved: Json, fetch: Fetch, function: Any, custom: Mapping[str, type]) 
     state.tune(model, _each(_tuning, [entry.get("neighbours") for entry in saved["levels"]]))
     if "draws" in saved:
         model._draws = Draws(*(fetch(saved["draws"][key]) for key in _DRAWS))
-    groups = saved.get("groups", ())
-    built = (Part(tuple(g["outputs"]), build(g["model"], fetch, None, custom)) for g in groups)
-    parts.keep(model, [Part(outputs, parts.adopted(model, part)) for outputs, part in built])
+    groups = [
+        Part(tuple(g["outputs"]), parts.adopted(model, build(g["model"], fetch, None, custom)))
+        for g in saved.get("groups", ())
+    ]
+    parts.keep(model, groups)
     return model
+
+
+def _scaling(saved: Json, standardises: bool, fetch: Fetch) -> Scaling:
+    origin, gain, shift, scale = (fetch(saved[key]) for key in ("origin", "gain", "shift", "scale"))
+    # Earlier formats lack these.
+    precision, *logs = _each(fetch, map(saved.get, ("precision", "log_floors", "log_outputs")))
+    precision = np.zeros_like(gain) if precision is None else precision
+    return Scaling(origin, gain, shift, scale, standardises, precision, Logs(*logs))
+
+
+def _approximation(saved: Json, fetch: Fetch) -> Approximation:
+    return Approximation(
+        count=saved["num_base_points"],
+        strategy=saved["strategy"],
+        method=saved["method"],
+        chunk_size=saved["chunk_size"],
+        given=tuple(_each(fetch, saved["given"])),
+        neighbours=saved.get("num_neighbours", 0),
+    )
 
 
 def _level(saved: Json, unit: float, decoder: Decoder) -> Level:

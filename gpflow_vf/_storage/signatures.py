@@ -13,7 +13,7 @@ from .._models.per_output import Model
 from .._models.posterior import Posterior
 from .._numerics.tracing import calls_python
 from .._numerics.tree import Node, flatten, leaf_specs, unflatten
-from .._posteriors.predictors import Query, SideBySide, Single
+from .._posteriors.predictors import Predictor, Query, SideBySide, Single
 
 _ROWS_PER_CHUNK = 2048
 # A graph is limited to 2 GB and each signature would copy a constant, so large tensors become
@@ -23,7 +23,9 @@ _LARGEST_CONSTANT = 64
 Tensors = dict[str, tf.Tensor]
 
 
-def _moments(single: Single, query: Query, x: tf.Tensor, y_low: Any = None) -> list[tf.Tensor]:
+def _moments(
+    single: Single, query: Query, x: tf.Tensor, y_low: tf.Tensor | None = None
+) -> list[tf.Tensor]:
     return single.in_one_piece(query, x, y_low)  # the signatures do the chunking
 
 
@@ -76,17 +78,23 @@ class _Member:
         return self.call(_moments, query, *([X] if y_low is None else [X, y_low]))
 
 
-def _with_members(predictor: Any, variables: dict[int, tf.Variable]) -> Any:
+def variable_for(tensor: tf.Tensor, variables: dict[int, tf.Variable]) -> tf.Variable:
+    """Return the variable that holds a tensor in the export, which has each only once."""
+    if id(tensor) not in variables:
+        variables[id(tensor)] = tf.Variable(tf.convert_to_tensor(tensor), trainable=False)
+    return variables[id(tensor)]
+
+
+def with_members(predictor: Predictor, variables: dict[int, tf.Variable]) -> Any:
     """Swap each `Single` for a `_Member`, and collect the variables that those need."""
     if not isinstance(predictor, Single):
-        members = tuple(_with_members(member, variables) for member in predictor.members)
+        members = tuple(with_members(member, variables) for member in predictor.members)
         return replace(predictor, members=members)
     leaves, form = flatten(predictor)
-    for leaf in leaves:
-        if tf.size(leaf) > _LARGEST_CONSTANT and id(leaf) not in variables:
-            variables[id(leaf)] = tf.Variable(tf.convert_to_tensor(leaf), trainable=False)
     held = [
-        variables[id(leaf)] if id(leaf) in variables else tf.convert_to_tensor(leaf).numpy()
+        variable_for(leaf, variables)
+        if tf.size(leaf) > _LARGEST_CONSTANT
+        else tf.convert_to_tensor(leaf).numpy()
         for leaf in leaves
     ]
     return _Member(form, held)
@@ -98,7 +106,7 @@ def _gradient(predictor: Any, query: Query, x: tf.Tensor) -> tf.Tensor:
     return predictor.call(_slopes, query, x)
 
 
-def _in_chunks(
+def in_chunks(
     function: Callable[..., list[tf.Tensor]], shapes: dict[str, list[int]], *inputs: tf.Tensor
 ) -> Tensors:
     """Apply `function` to a few rows at a time; `shapes` names its results and gives one row's."""
@@ -129,6 +137,8 @@ def served_inputs(columns: Columns) -> dict[str, list[int]]:
 
 def _as_numbers(columns: Columns, request: Tensors) -> tf.Tensor:
     """Return a request's inputs [N, D]."""
+    if not columns.categories:
+        return request["x"]
     found: dict[int, tf.Tensor] = {}
     for name, inputs in served_inputs(columns).items():
         found |= dict(zip(inputs, tf.unstack(request[name], axis=1), strict=True))
@@ -143,12 +153,12 @@ def _as_numbers(columns: Columns, request: Tensors) -> tf.Tensor:
         message = f"The known categories of input {columns.name(d)} are {categories.listing}; got"
         tf.debugging.Assert(tf.reduce_all(known), [message, tf.boolean_mask(found[d], ~known)])
         found[d] = tf.linalg.matvec(tf.cast(same, tf.float64), np.array(categories.numbers))
-    if not columns.categories:
-        return request["x"]
     return tf.stack([found[d] for d in range(columns.input_dim)], axis=1)
 
 
-def signature(function: Callable[..., Tensors], columns: Columns, **widths: Any) -> Any:
+def signature(
+    function: Callable[..., Tensors], columns: Columns, **widths: int | tuple[int, ...]
+) -> Any:
     """Trace `function(X, *more)`, where X [N, D] is a request's inputs as numbers.
 
     `widths` names the further tensors [N, width] of the request; a width may be a shape.
@@ -172,8 +182,9 @@ def signature(function: Callable[..., Tensors], columns: Columns, **widths: Any)
 
 
 def servable(source: Model | Posterior, probability: float) -> tuple[tf.Module, dict[str, Any]]:
+    """Return the variables and the signatures of the top level."""
     variables: dict[int, tf.Variable] = {}
-    predictor = _with_members(source._predictor(), variables)
+    predictor = with_members(source._predictor(), variables)
     module = tf.Module()
     module.factors = list(variables.values())
     columns, top = source._columns, source.num_levels - 1
@@ -183,7 +194,7 @@ def servable(source: Model | Posterior, probability: float) -> tuple[tf.Module, 
         def predict(x: tf.Tensor, y_low: tf.Tensor | None = None) -> list[tf.Tensor]:
             return predictor.predict(query, x, y_low)
 
-        return functools.partial(_in_chunks, predict, {name: [P] for name in names})
+        return functools.partial(in_chunks, predict, {name: [P] for name in names})
 
     def with_gradient(x: tf.Tensor) -> list[tf.Tensor]:
         query = Query(top, "none")
@@ -200,6 +211,6 @@ def servable(source: Model | Posterior, probability: float) -> tuple[tf.Module, 
     }
     if numeric:
         shapes = {"mean": [P], "gradient": [P, len(numeric)]}
-        gradient = functools.partial(_in_chunks, with_gradient, shapes)
+        gradient = functools.partial(in_chunks, with_gradient, shapes)
         signatures["predict_gradient"] = signature(gradient, columns)
     return module, signatures
