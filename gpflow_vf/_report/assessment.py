@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from .._data.metrics import rrms
 from .._models import common, factors
 from .._models.cokriging import CoKrigingGPR, NystromCoKriging
-from .._models.per_output import PerOutput, per_output
+from .._models.per_output import Model, PerOutput, per_output
 from .._numerics.tracing import op_by_op
 from .._posteriors.leave_one_out import has_closed_form
 from .subject import Subject
@@ -112,7 +112,7 @@ def assess(subject: Subject) -> Assessment:
     return Assessment(scores, scores_alone, left_out, alone, at_new_inputs, folds is not None)
 
 
-def _predicted(model: Any) -> tuple[np.ndarray, bool]:
+def _predicted(model: Model) -> tuple[np.ndarray, bool]:
     """Return the left-out means and 95% bounds [3, N, P], and whether those are at new inputs."""
     leaves, blackbox = [leaf for _, leaf in model._leaves()], model._blackbox is not None
     # Elsewhere, leaving out all rows at an input costs an update for each input.
@@ -151,7 +151,7 @@ def _predicted_alone(subject: Subject, true: np.ndarray, folds: np.ndarray | Non
     return predicted
 
 
-def _fitted_alone(subject: Subject, X: np.ndarray, Y: np.ndarray, outputs: np.ndarray) -> Any:
+def _fitted_alone(subject: Subject, X: np.ndarray, Y: np.ndarray, outputs: np.ndarray) -> Model:
     options: dict[str, Any] = {
         "categorical": list(subject.categories),
         "log_inputs": subject.log_inputs,

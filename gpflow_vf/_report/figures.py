@@ -5,7 +5,7 @@ import contextlib
 import io
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from .assessment import PROBABILITIES, LeftOut
+from .slices import Slice
 
 _BLUE, _ORANGE, _GREY = "#1f64ad", "#c8551b", "#7b8591"
 _STYLE: Any = {
@@ -30,16 +31,6 @@ _STYLE: Any = {
 _MOST_POINTS = 400
 _LONGEST_LABEL, _LONGEST_TICK = 44, 14
 _DECADES = 100  # a logged column that spans this factor gets a logarithmic axis
-
-
-class Slice(NamedTuple):
-    """The mean and the 95% interval [N, P] where one input takes the values `x` [N]."""
-
-    x: np.ndarray
-    mean: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    scale: str  # "linear", "log" or "categories"
 
 
 @contextlib.contextmanager
@@ -90,12 +81,12 @@ def coverage(left_out: LeftOut, alone: LeftOut | None, p: int) -> str:
     return _as_address(ax)
 
 
-def slices(cuts: list[tuple[str, Slice]], p: int, name: str, logged: bool) -> list[str]:
-    """Draw an output along each of some named inputs, all on one scale."""
-    ends = np.concatenate([end[:, p] for _, cut in cuts for end in (cut.lower, cut.upper)])
+def slices(cuts: list[Slice], p: int, name: str, logged: bool) -> list[str]:
+    """Draw an output along each of some inputs, all on one scale."""
+    ends = np.concatenate([end[:, p] for cut in cuts for end in (cut.lower, cut.upper)])
     pictures = []
-    for along, cut in cuts:
-        ax, (mean, lower, upper) = _axes(), (part[:, p] for part in cut[1:4])
+    for cut in cuts:
+        ax, mean, lower, upper = _axes(), cut.mean[:, p], cut.lower[:, p], cut.upper[:, p]
         if cut.scale == "categories":
             places = np.arange(len(cut.x))
             ax.vlines(places, lower, upper, _BLUE, lw=5, alpha=0.25)
@@ -109,8 +100,9 @@ def slices(cuts: list[tuple[str, Slice]], p: int, name: str, logged: bool) -> li
             ax.plot(cut.x, mean, color=_BLUE)
             ax.set_xscale(cut.scale if _spans_decades(cut.x) else "linear")
         ax.set_yscale("log" if logged and _spans_decades(ends) else "linear")
+        # An unseen line over the range of all the slices gives them one scale.
         ax.plot([ax.get_xlim()[0]] * 2, [ends.min(), ends.max()], lw=0, scalex=False)
-        ax.set(xlabel=_label(along), ylabel=_label(name, 32))
+        ax.set(xlabel=_label(cut.name), ylabel=_label(name, 32))
         pictures.append(_as_address(ax, numeric_x=cut.scale != "categories"))
     return pictures
 

@@ -10,20 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.tracing import op_by_op
 from .._storage.paths import local_path, replacing
 from .assessment import Assessment, assess
 from .omissions import omissions
-from .sensitivity import sensitivity, tied_inputs
-from .subject import Subject, require_model
+from .sensitivity import Sensitivity, sensitivity, tied_inputs
+from .slices import along
+from .subject import Subject
 from .verdict import grade, judge, percent
 
 _MOST_SECTIONS, _OPEN_SECTIONS = 8, 3
 _MOST_SHARES, _MOST_SLICES = 8, 3
 _MOST_OMISSIONS = 200
-_SLICE_POINTS, _MOST_CATEGORIES = 80, 20
 _ROUGH_SAMPLE = 256
-_BEYOND = 1000.0  # the factor beyond the runs' results at which a logged slice is cut off
 
 
 @dataclass(frozen=True)
@@ -57,8 +55,7 @@ def write_report(model: Any, path: str | os.PathLike[str]) -> os.PathLike[str]:
     Returns:
         The path, which a notebook shows as the page.
     """
-    require_model(model)
-    path = local_path(path)
+    subject, path = Subject(model), local_path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder, but a report is one file. Add a file name.")
     try:
@@ -66,7 +63,6 @@ def write_report(model: Any, path: str | os.PathLike[str]) -> os.PathLike[str]:
         import matplotlib  # noqa: F401
     except ImportError as error:
         raise ImportError("Reports need the plot extra: pip install matplotlib jinja2.") from error
-    subject = Subject(model)
     return write_page(subject, assess(subject), path)
 
 
@@ -88,38 +84,40 @@ def write_page(
 
 
 def _contents(subject: Subject, assessment: Assessment, notes: Sequence[str]) -> dict[str, Any]:
-    names, sizes = subject.outputs, [len(Y) for _, Y in subject.levels]
+    names, levels = subject.outputs, range(len(subject.levels))
     outputs = [
         {"name": name, "score": score, "alone": alone, "grade": grade(score)}
         for name, score, alone in zip(names, assessment.scores, assessment.alone, strict=True)
     ]
-    logged = ", ".join(names[p] for p in subject.log_outputs)
-    sections, caveat = _sections(subject, assessment)
-    runs = (
-        f"{sizes[-1]:,} expensive and {sum(sizes[:-1]):,} cheap" if sizes[1:] else f"{sizes[0]:,}"
-    )
-    inputs = (
-        ", ".join(subject.inputs) if len(subject.inputs) <= 8 else f"{len(subject.inputs)} inputs"
-    )
+    if len(outputs) > _MOST_SECTIONS:
+        outputs = [outputs[p] for p in assessment.worst_first]
+    if logged := ", ".join(names[p] for p in subject.log_outputs):
+        notes = [*notes, f"Taken by the logarithm: {logged}."]
+    *cheap, expensive = (len(Y) for _, Y in subject.levels)
+    runs = f"{expensive:,} expensive and {sum(cheap):,} cheap" if cheap else f"{expensive:,}"
+    shown = _shown(assessment)
+    shares = sensitivity(subject, shown)
     return {
-        "title": f"Surrogate of {', '.join(names) if len(names) <= 3 else f'{len(names)} outputs'}",
-        "subtitle": f"From {runs} runs over {inputs}",
+        "title": f"Surrogate of {_named(names, 3, 'outputs')}",
+        "subtitle": f"From {runs} runs over {_named(subject.inputs, 8, 'inputs')}",
         "verdict": judge(subject, assessment),
         "compared": any(assessment.alone),
         "refitted": assessment.refitted,
-        "outputs": [outputs[p] for p in assessment.worst_first]
-        if len(names) > _MOST_SECTIONS
-        else outputs,
-        "sections": sections,
+        "outputs": outputs,
+        "sections": _sections(subject, assessment, shown, shares),
         "open_sections": _OPEN_SECTIONS,
         "input_count": len(subject.inputs),
-        "caveat": caveat,
-        "centre": subject.origins.row(len(sizes) - 1, subject.central_row),
+        "caveat": _caveat(subject, shares),
+        "centre": subject.origins.row(levels[-1], subject.central_row),
         "omissions": omissions(subject, _MOST_OMISSIONS),
-        "levels": [subject.describe_level(t) for t in range(len(sizes))],
-        "notes": [*notes, *[f"Taken by the logarithm: {logged}."] * bool(logged)],
+        "levels": [subject.describe_level(t) for t in levels],
+        "notes": list(notes),
         "inputs": [(name, subject.describe_input(d)) for d, name in enumerate(subject.inputs)],
     }
+
+
+def _named(names: list[str], most: int, kind: str) -> str:
+    return ", ".join(names) if len(names) <= most else f"{len(names)} {kind}"
 
 
 def _shown(assessment: Assessment) -> list[int]:
@@ -132,63 +130,44 @@ def _shown(assessment: Assessment) -> list[int]:
     return [ranked[round(place)] for place in places]
 
 
-def _sections(subject: Subject, assessment: Assessment) -> tuple[list[dict[str, Any]], str]:
-    """Return the pictures of each output that is shown, and any caveat on the Sobol indices."""
+def _sections(
+    subject: Subject, assessment: Assessment, shown: list[int], shares: Sensitivity
+) -> list[dict[str, Any]]:
+    """Return the pictures and the Sobol indices of each output that is shown."""
     from . import figures
 
-    shown, sections = _shown(assessment), []
-    shares = sensitivity(subject, shown)
     ranks = np.argsort(-shares.total, axis=1, kind="stable").tolist()
     main = [[d for d in ranked if subject.varies(d)][:_MOST_SLICES] for ranked in ranks]
-    cuts = {d: figures.Slice(*_along(subject, d)) for d in set().union(*main)}
+    cuts = {d: along(subject, d) for d in set().union(*main)}
+
+    def section(k: int, p: int) -> dict[str, Any]:
+        name, score, logged = subject.outputs[p], assessment.scores[p], p in subject.log_outputs
+        own, left_out = [cuts[d] for d in main[k]], assessment.left_out if score else None
+        pictures = figures.slices(own, p, name, logged) if own else []
+        return {
+            "name": name,
+            "grade": grade(score),
+            "logged": logged,
+            "parity": left_out and figures.parity(left_out, p, name, logged),
+            "coverage": left_out and figures.coverage(left_out, assessment.left_out_alone, p),
+            "shares": [
+                (subject.inputs[d], shares.alone[k, d], shares.total[k, d])
+                for d in ranks[k][:_MOST_SHARES]
+            ],
+            "slices": [(cut.name, picture) for cut, picture in zip(own, pictures, strict=True)],
+        }
+
     with figures.own_style():
-        for k, p in enumerate(shown):
-            name, score, left_out = subject.outputs[p], assessment.scores[p], assessment.left_out
-            logged = p in subject.log_outputs
-            named = [(subject.inputs[d], cuts[d]) for d in main[k]]
-            pictures = figures.slices(named, p, name, logged) if named else []
-            sections.append(
-                {
-                    "name": name,
-                    "grade": grade(score),
-                    "logged": logged,
-                    "parity": score and left_out and figures.parity(left_out, p, name, logged),
-                    "coverage": score
-                    and left_out
-                    and figures.coverage(left_out, assessment.left_out_alone, p),
-                    "shares": [
-                        (subject.inputs[d], shares.alone[k, d], shares.total[k, d])
-                        for d in ranks[k][:_MOST_SHARES]
-                    ],
-                    "slices": list(zip((n for n, _ in named), pictures, strict=True)),
-                }
-            )
-    caveats = []
+        return [section(k, p) for k, p in enumerate(shown)]
+
+
+def _caveat(subject: Subject, shares: Sensitivity) -> str:
+    """Say what makes the Sobol indices unsure, if anything."""
+    said = []
     if tied := tied_inputs(subject):
-        caveats.append(
-            "The runs hardly vary {} apart from {}, so read these with care.".format(*tied)
+        said.append(
+            f"The runs hardly vary {tied[0]} apart from {tied[1]}, so read these with care."
         )
     if shares.samples < _ROUGH_SAMPLE:
-        caveats.append(f"They are rough, from {shares.samples} samples for each input.")
-    return sections, " ".join(caveats)
-
-
-def _along(subject: Subject, d: int) -> tuple[Any, ...]:
-    """Predict along an input, through the central run; return the fields of a `Slice`."""
-    if d in subject.categories:
-        words = subject.commonest(d, _MOST_CATEGORIES)
-        x, values, scale = np.array(list(words)), np.array(list(words.values())), "categories"
-    else:
-        spaced, scale = (
-            (np.geomspace, "log") if d in subject.log_inputs else (np.linspace, "linear")
-        )
-        x = values = spaced(*subject.bounds(d), _SLICE_POINTS)
-    X = np.tile(subject.levels[-1][0][subject.central_row], (len(values), 1))
-    X[:, d] = values
-    with op_by_op():  # too few points to pay for a graph
-        middle = subject.typical(X, range(len(subject.outputs)))
-        curves = np.array([middle, *subject.posterior.predict_interval(X)])
-    for p in subject.log_outputs:  # an unsure logarithm can run over hundreds of decades
-        seen = subject.levels[-1][1][:, p]
-        curves[..., p] = curves[..., p].clip(np.nanmin(seen) / _BEYOND, np.nanmax(seen) * _BEYOND)
-    return x, *curves, scale
+        said.append(f"They are rough, from {shares.samples} samples for each input.")
+    return " ".join(said)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,12 @@ from scipy.stats import qmc
 from .._data.wording import listed
 from .._models import common, factors, state
 from .._models.per_output import Model
+from .._models.posterior import Posterior
 
 _MOST_WORDS = 12
 _NEXT_TO_NOTHING = 1e-6  # an interval of this probability is the median
 # An input with so few values, each met several times, has settings rather than a range.
 _FEW_SETTINGS, _RUNS_PER_SETTING = 20, 3
-
-
-def require_model(model: Any) -> None:
-    """Refuse what has no rows to leave out, or outputs that no page could list."""
-    if not isinstance(model, Model):
-        raise TypeError(
-            "This takes a CoKrigingGPR, NystromCoKriging, BlackboxCoKriging or per_output model; "
-            f"got {type(model).__name__}. For a posterior, pass posterior.model. For a field, fit "
-            "one of those to the quantities that you draw from it."
-        )
 
 
 class Origins(NamedTuple):
@@ -57,8 +48,13 @@ class Subject:
         levels: the rows (X [N, D], Y [N, P]) of each level; NaN is what a row lacks.
     """
 
-    def __init__(self, model: Any, origins: Origins | None = None) -> None:
-        require_model(model)
+    def __init__(self, model: Model, origins: Origins | None = None) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(
+                "This takes a CoKrigingGPR, NystromCoKriging, BlackboxCoKriging or per_output "
+                f"model; got {type(model).__name__}. For a posterior, pass posterior.model. For a "
+                "field, fit one of those to the quantities that you draw from it."
+            )
         columns, self.model, self.leaves = model._columns, model, model._leaves()
         self.inputs = _names(columns.input_names, "x", columns.input_dim)
         self.outputs = _names(columns.output_names, "y", columns.output_dim)
@@ -73,7 +69,7 @@ class Subject:
         self.origins = origins or Origins(labels, labels)
 
     @functools.cached_property
-    def posterior(self) -> Any:
+    def posterior(self) -> Posterior:
         """Predicts without running any blackbox, as the pictures take thousands of points."""
         posterior = self.model.posterior()
         posterior._blackbox = None

@@ -32,10 +32,10 @@ def grade(score: Score | None) -> str:
         return "unknown"
     if score.error > _ROUGH:
         return "poor"
-    return "fair" if score.error > _ACCURATE or too_narrow(score) else "good"
+    return "fair" if score.error > _ACCURATE or _too_narrow(score) else "good"
 
 
-def too_narrow(score: Score) -> bool:
+def _too_narrow(score: Score) -> bool:
     """Say whether the 95% intervals missed clearly more rows than they should."""
     return score.coverage < _LOW_COVERAGE and binom.cdf(score.inside, score.rows, 0.95) < _RARELY
 
@@ -54,9 +54,8 @@ def judge(subject: Subject, assessment: Assessment) -> Verdict:
         reason = "A check needs at least three expensive runs whose results differ. Add some."
         return Verdict("unknown", "This model cannot be checked yet.", [reason])
     rows = min(score.rows for score in scores.values())
-    unknowns = _FEW_ROWS_PER_INPUT * len(subject.numeric) + sum(
-        map(len, subject.categories.values())
-    )
+    categories = sum(map(len, subject.categories.values()))
+    unknowns = _FEW_ROWS_PER_INPUT * len(subject.numeric) + categories
     few = rows < min(max(_FEW_ROWS, unknowns), _MANY_ROWS)
     sentences = [_accuracy(subject, scores), _intervals(subject, scores)]
     if unchecked := [p for p in range(len(subject.outputs)) if p not in scores]:
@@ -114,7 +113,7 @@ def _accuracy(subject: Subject, scores: dict[int, Score]) -> str:
 def _intervals(subject: Subject, scores: dict[int, Score]) -> str:
     inside, rows = np.sum([(score.inside, score.rows) for score in scores.values()], axis=0)
     held = f"Its 95% intervals held {inside:,} of {rows:,} results"
-    if narrow := [p for p, score in scores.items() if too_narrow(score)]:
+    if narrow := [p for p, score in scores.items() if _too_narrow(score)]:
         which = f" for {_names(subject, narrow)}" if len(scores) > 1 else ""
         return f"{held}, and are too narrow{which}."
     return f"{held}."
