@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 import gpflow_vf as vf
+from gpflow_vf._cli.arguments import whole
 from gpflow_vf._cli.messages import InputError, say
 from gpflow_vf._cli.reading.levels import read_levels
 from gpflow_vf._cli.reading.runs import Roles, interpret
@@ -31,12 +32,6 @@ NUM_FOLDS = 5
 Data = list[tuple[pd.DataFrame, np.ndarray]]  # (X [N, D], Y [N, P]) per level, lowest first
 
 
-def positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"needs a whole number from 1 up; got {text!r}")
-    return int(text)
-
-
 def parse_arguments(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -46,8 +41,8 @@ def parse_arguments(argv: list[str] | None) -> argparse.Namespace:
     add("--output", action="append", metavar="NAME", help="an output column; repeat for more")
     add("--ignore", action="append", default=[], metavar="NAME", help="a column to leave out")
     add("--keep", action="append", default=[], metavar="NAME", help="an input, not a run's label")
-    add("--base-points", type=positive, metavar="M", help="use Nystrom with M base points")
-    add("--low-rows", type=positive, metavar="N", help="use the lowest level's first N rows only")
+    add("--base-points", type=whole(1), metavar="M", help="use Nystrom with M base points")
+    add("--low-rows", type=whole(1), metavar="N", help="use the lowest level's first N rows only")
     add("--per-output", action="store_true", help="give each output its own hyperparameters")
     add("--all-levels", action="store_true", help="hold out lower rows at the same inputs too")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")

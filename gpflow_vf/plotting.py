@@ -62,16 +62,18 @@ def plot_slice(
     Returns:
         The axes.
     """
-    data, columns = [rows[:2] for rows in common.rows_of(_model_of(model))], model._columns
+    fitted = _model_of(model)
+    data, columns = [rows[:2] for rows in common.rows_of(fitted)], fitted._columns
     inputs = np.vstack([X for X, _ in data])
     lower, upper = np.nanmin(inputs, axis=0), np.nanmax(inputs, axis=0)
-    logs = _model_of(model)._leaves()[0].model._dataset.scaling.logs
+    logs = fitted._leaves()[0].model._dataset.scaling.logs
     along = checks.index("along", along, len(lower), columns.input_names)
     output = checks.index("output", output, columns.output_dim, columns.output_names)
     shown = range(len(data)) if data_levels is None else data_levels
     shown = [shown] if isinstance(shown, int | np.integer) else shown
     shown = [checks.index("Each of data_levels", t, len(data)) for t in shown]
-    point = _middle(inputs, columns, logs) if point is None else _point(point, columns)
+    box = logs.of_inputs(np.array([lower, upper]))
+    point = _middle(inputs, box, columns, logs) if point is None else _point(point, columns)
     if bounds is not None and np.size(bounds) != 2:
         raise ValueError(f"bounds needs (lower, upper) of the input that varies; got {bounds}.")
     start, stop = (lower[along], upper[along]) if bounds is None else np.ravel(bounds)
@@ -104,7 +106,7 @@ def plot_slice(
     if logarithmic:
         ax.set_xscale("log")
 
-    spans = np.ptp(logs.of_inputs(np.array([lower, upper])), axis=0)
+    spans = np.ptp(box, axis=0)
     spans[spans == 0] = 1.0
     for t in shown:
         X, Y = data[t]
@@ -114,15 +116,7 @@ def plot_slice(
         offsets = np.delete(offsets, along, axis=1)
         rows = np.column_stack([X[inside, along], Y[inside, output]])
         _draw_rows(ax, rows, np.linalg.norm(offsets, axis=1), nearest, colours[t], f"level {t}")
-    names = [_name("input", d, columns.input_names) for d in range(len(point))]
-    ax.set(xlabel=names[along], ylabel=_name("output", output, columns.output_names))
-    # No-break spaces keep each name on a line with its value.
-    values = [
-        _plain(v) if isinstance(v, str) else f"{v:.4g}" for v in columns.written(point[None])[0]
-    ]
-    held = [f"{n} = {v}".replace(" ", "\xa0") for n, v in zip(names, values, strict=True)]
-    if len(held) > 1:
-        ax.set_title(textwrap.fill(", ".join(np.delete(held, along)), 70), fontsize="small")
+    _label_slice(ax, columns, point, along, output)
     # A second slice on the same axes draws the rows again.
     entries = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
     ax.legend(entries.values(), entries, fontsize="small")
@@ -189,10 +183,9 @@ def _is_nested(dataset: Dataset) -> bool:
     return any(np.isin(top, keys).any() for keys in lower)
 
 
-def _middle(inputs: np.ndarray, columns: Columns, logs: Logs) -> np.ndarray:
-    """Return the centre [D] of the inputs' box, with the commonest of any categories."""
-    box = np.array([np.nanmin(inputs, axis=0), np.nanmax(inputs, axis=0)])
-    point = logs.to_inputs(logs.of_inputs(box).mean(axis=0))
+def _middle(inputs: np.ndarray, box: np.ndarray, columns: Columns, logs: Logs) -> np.ndarray:
+    """Return the centre [D] of a box [2, D] after `logs`, with the commonest of any categories."""
+    point = logs.to_inputs(box.mean(axis=0))
     for d, categories in columns.categories.items():
         point[d] = max(categories.numbers, key=lambda number: np.sum(inputs[:, d] == number))
     return point
@@ -239,6 +232,18 @@ def _draw_rows(
             edgecolors=[to_rgba(colour, max(1 - d, 0.25)) for d in distance[off]],
             label=f"{label}, off the slice ({len(off)} of {np.sum(~on)})",
         )
+
+
+def _label_slice(ax: "Axes", columns: Columns, point: np.ndarray, along: int, output: int) -> None:
+    """Name the axes, and give the values of the other inputs as the title."""
+    names = [_name("input", d, columns.input_names) for d in range(len(point))]
+    ax.set(xlabel=names[along], ylabel=_name("output", output, columns.output_names))
+    cells = columns.written(point[None])[0]
+    values = [_plain(cell) if isinstance(cell, str) else f"{cell:.4g}" for cell in cells]
+    # No-break spaces keep each name on a line with its value.
+    held = [f"{n} = {v}".replace(" ", "\xa0") for n, v in zip(names, values, strict=True)]
+    if len(held) > 1:
+        ax.set_title(textwrap.fill(", ".join(np.delete(held, along)), 70), fontsize="small")
 
 
 def _name(kind: str, index: int, names: checks.Names) -> str:

@@ -5,7 +5,7 @@ import importlib.util
 import sys
 import warnings
 from dataclasses import fields, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from . import limits
 from .messages import InputError, listed, say, signs_of_life
@@ -14,6 +14,9 @@ from .reading.runs import Roles, Runs, interpret
 from .reading.tables import Hints, Reader
 from .startup import load_tensorflow_quietly
 from .writing import check_targets
+
+if TYPE_CHECKING:
+    from .._models.per_output import Model
 
 _SWAPPED = 1.5  # as in the library, whose warning speaks of its own arguments
 # The library counts rows from 0 and names its own arguments. The command says these itself.
@@ -77,7 +80,7 @@ def read_runs(flags: argparse.Namespace) -> tuple[Runs, list[str]]:
     return runs, notes
 
 
-def build_model(runs: Runs, flags: argparse.Namespace) -> Any:
+def build_model(runs: Runs, flags: argparse.Namespace) -> "Model":
     """Return the model that suits the runs, not yet fitted."""
     from .._data.tables import checked_tables
     from .._models.cokriging import CoKrigingGPR, NystromCoKriging

@@ -3,7 +3,7 @@
 import argparse
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from .reading.tables import Hints, Reader, Table
 from .writing import check_targets, own_cells, table_file, write_rows
 
 if TYPE_CHECKING:
+    from .._models.per_output import Model
     from .._report.subject import Subject
 
 OUTSIDE = "outside_range"
@@ -80,7 +81,7 @@ def _no_longer_than(size: int, parts: Iterable[pd.DataFrame]) -> Iterable[pd.Dat
     return (part.iloc[i : i + size] for part in parts for i in range(0, len(part), size))
 
 
-def _predicted(model: Any, X: pd.DataFrame, probability: float) -> np.ndarray:
+def _predicted(model: "Model", X: pd.DataFrame, probability: float) -> np.ndarray:
     """Return the mean, lower and upper end of each output in turn [N, 3 P]."""
     points = X.to_numpy()
     values = [model.predict_mean(points), *model.predict_interval(points, probability)]

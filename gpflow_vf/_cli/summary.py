@@ -4,10 +4,10 @@ import shutil
 import textwrap
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from .._fitting.report import FitReport
 from .._models.cokriging import NystromCoKriging
+from .._models.per_output import Model
 from .._report.assessment import Assessment, Score
 from .._report.omissions import omissions
 from .._report.subject import Subject
@@ -19,13 +19,13 @@ _MOST_OUTPUTS = 20
 _MOST_ROWS = 10
 
 
-def of_runs(runs: Runs, model: Any) -> None:
+def of_runs(runs: Runs, model: Model) -> None:
     """Print how the files were understood, before the wait."""
     for t, (label, (X, _)) in enumerate(zip(runs.labels, runs.data, strict=True)):
         _show(f"Level {t}: {len(X):,} rows of {label}")
     _show(f"Inputs: {listed(runs.inputs, quote=False, most=40)}")
     _show(f"Outputs: {listed(runs.outputs, quote=False, most=_MOST_OUTPUTS)}")
-    large = isinstance(getattr(model, "models", [model])[0], NystromCoKriging)
+    large = isinstance(model._leaves()[0].model, NystromCoKriging)
     _show(f"Model: {'Nystrom' if large else 'exact'} co-kriging\n")
 
 
@@ -36,13 +36,13 @@ def of_fit(report: FitReport, subject: Subject) -> None:
         _show(f"{where}: {why}")
     if any(wrong.any() for wrong in subject.discounted):
         _show("To use the discounted rows, give --keep-all-rows.")
-    suspects = {
-        subject.origins.row(level.level, level.suspect_row): None
+    suspects = [
+        subject.origins.row(level.level, level.suspect_row)
         for part in (report, *report.outputs)
         for level in part.levels
         if level.suspect_row is not None and not level.discounted_rows
-    }
-    for where in suspects:
+    ]
+    for where in dict.fromkeys(suspects):  # outputs can suspect the same row
         _show(f"{where}: kept, but far from what the other runs predict. Check that run.")
 
 
@@ -51,8 +51,9 @@ def _without_rows(report: FitReport) -> FitReport:
     levels = (replace(level, discounted_rows=(), suspect_row=None) for level in report.levels)
     outputs = tuple(map(_without_rows, report.outputs))
     groups = tuple((columns, _without_rows(group)) for columns, group in report.groups)
-    report = replace(report, levels=tuple(levels), outputs=outputs, groups=groups)
-    return replace(report, error=None, error_alone=None)
+    return replace(
+        report, levels=tuple(levels), outputs=outputs, groups=groups, error=None, error_alone=None
+    )
 
 
 def of_assessment(assessment: Assessment, subject: Subject) -> None:

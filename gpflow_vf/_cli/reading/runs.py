@@ -51,14 +51,7 @@ def interpret(levels: list[Cells], roles: Roles, notes: list[str]) -> Runs:
         alike = spelling.matched(list(level.frame), list(top.frame))
         level.frame = level.frame.rename(columns=alike)
     _drop_ignored(levels, roles.ignore)
-    named = {
-        role: list(
-            dict.fromkeys(column_named(top, n, f"--{role.replace('_', '-')}") for n in names)
-        )
-        for role, names in vars(roles).items()
-        if role != "ignore"
-    }
-    roles = Roles(**named)
+    roles = _as_spelt(roles, top)
     outputs = list(roles.output) or _default_outputs(top)
     inputs = _inputs(levels, outputs, roles, notes)
     _check_roles(top, roles, inputs, outputs)
@@ -76,10 +69,20 @@ def _drop_ignored(levels: list[Cells], names: Sequence[str]) -> None:
     for name in names:
         found = [spelling.Names(level.frame.columns).find(name) for level in levels]
         if not any(found):
-            column_named(levels[-1], name, "--ignore")
+            column_named(levels[-1], name, "--ignore")  # which says that there is none
         for level, column in zip(levels, found, strict=True):
             if column is not None:
                 level.frame = level.frame.drop(columns=column)
+
+
+def _as_spelt(roles: Roles, top: Cells) -> Roles:
+    """Name each role's columns once, as the top level does. Those to ignore are gone by now."""
+    spelt = {}
+    for role, names in vars(roles).items():
+        if role != "ignore":
+            flag = f"--{role.replace('_', '-')}"
+            spelt[role] = list(dict.fromkeys(column_named(top, name, flag) for name in names))
+    return Roles(**spelt)
 
 
 def _default_outputs(top: Cells) -> list[str]:
@@ -199,7 +202,9 @@ def _check_spelling(
     """Refuse words that differ only as Steel and steel do, since Co and CO differ so too."""
     seen: dict[str, str] = {}
     for level, (X, _) in zip(levels, data, strict=True):
-        for row, word in X[name].drop_duplicates().items() if name in X else ():
+        if name not in X:
+            continue
+        for row, word in X[name].drop_duplicates().items():
             if (other := seen.setdefault(spelling.key(word), word)) != word:
                 raise level.table.error(
                     row,

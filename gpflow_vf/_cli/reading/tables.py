@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -88,31 +89,29 @@ class Reader:
         if None in names:
             absent = quoted(self.hints.sheets[names.index(None)])
             raise InputError(f"{path} has no sheet {absent}, but {listed(sheets)}. Check --sheet.")
+        tables = []
+        for name in list(filter(None, names)) or self._sheets_with_tables(path, sheets):
+            rows = workbook.rows_of(path, sheets[name])
+            tables.append(Table(f"{path}, sheet {quoted(name)}", rows, None, self, name))
+        return tables
+
+    def _sheets_with_tables(self, path: Path, sheets: dict[str, Any]) -> list[str]:
+        """Choose the visible sheets that hold numbers, or else all that are visible and in use."""
+        heads = {
+            name: list(itertools.islice(workbook.rows_of(path, sheet), HEAD_ROWS))
+            for name, sheet in sheets.items()
+        }
+        used = [name for name in sheets if heads[name]]
+        shown = [name for name in used if sheets[name].sheet_state == "visible"]
+        names = [name for name in shown if _has_numbers(heads[name])] or shown
         if not names:
-            heads = {
-                name: list(itertools.islice(workbook.rows_of(path, sheet), HEAD_ROWS))
-                for name, sheet in sheets.items()
-            }
-            used = [name for name in sheets if heads[name]]
-            shown = [name for name in used if sheets[name].sheet_state == "visible"]
-            names = [name for name in shown if _has_numbers(heads[name])] or [*shown]
-            if not names:
-                raise InputError(f"{path} has no visible sheet with cells. Name one with --sheet.")
-            if skipped := [name for name in used if name not in names]:
-                self.notes.append(
-                    f"{path}: skipped the sheets that are hidden or hold no table of numbers: "
-                    f"{listed(skipped)}. To choose sheets, give --sheet."
-                )
-        return [
-            Table(
-                f"{path}, sheet {quoted(name)}",
-                workbook.rows_of(path, sheets[name]),
-                None,
-                self,
-                name,
+            raise InputError(f"{path} has no visible sheet with cells. Name one with --sheet.")
+        if skipped := [name for name in used if name not in names]:
+            self.notes.append(
+                f"{path}: skipped the sheets that are hidden or hold no table of numbers: "
+                f"{listed(skipped)}. To choose sheets, give --sheet."
             )
-            for name in filter(None, names)
-        ]
+        return names
 
 
 def _has_numbers(rows: list[Row]) -> bool:

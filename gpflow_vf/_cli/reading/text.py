@@ -1,5 +1,6 @@
 """The rows of a text file."""
 
+import contextlib
 import csv
 import itertools
 import re
@@ -51,9 +52,7 @@ def lines_of(path: Path, encoding: str) -> Iterator[str]:
 
 def rows_of(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     """Yield the rows that are not blank, numbered by the line on which each starts."""
-    lines = (
-        "\n" if line[:5].count("sep=") and _DECLARED.fullmatch(line) else line for line in lines
-    )
+    lines = ("\n" if "sep=" in line[:5] and _DECLARED.fullmatch(line) else line for line in lines)
     if delimiter == SPACES:
         lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
     elif delimiter == WIDE_SPACES:
@@ -93,11 +92,10 @@ def delimiter_of(path: Path, encoding: str) -> str:
 def _words_per_row(path: Path, lines: list[str], delimiter: str) -> int | None:
     """Count the cells of a typical row that are no numbers; None if no row of names fits it."""
     rows = []
-    try:
+    # The sample may end within quotes, and a real fault is met again later.
+    with contextlib.suppress(InputError):
         for row in rows_of(path, lines, delimiter):
             rows.append(row)
-    except InputError:
-        pass  # the sample may end within quotes, and a real fault is met again later
     data = [row for row in rows if not spelling.is_comment(row.cells)]
     body = data[len(data) // 2 :][:20]
     if not body or statistics.mode(len(row.cells) for row in body) < 2:
