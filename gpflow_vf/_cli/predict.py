@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .messages import InputError, listed, say, signs_of_life
-from .models import check_model_file, load_model
+from .models import check_model_file, load_subject
 from .reading.designs import Designs
 from .reading.tables import Hints, Reader, Table
 from .writing import check_targets, own_cells, table_file, write_rows
@@ -34,11 +34,9 @@ def run(flags: argparse.Namespace) -> None:
         table = reader.table(flags.designs, any_size=True)
         parts = table.parts()
         first = next(parts)  # most faults show here, before TensorFlow loads
-        model = load_model(flags.model)
+        subject = load_subject(flags.model)
         from .._numerics.tracing import op_by_op
-        from .._report.subject import Subject
 
-        subject = Subject(model)
         few = len(first) < min(_WORTH_A_GRAPH, table.part_rows)
         with signs_of_life("Predicting"), op_by_op(few):
             rows, outside = _write(subject, table, itertools.chain([first], parts), flags)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from . import limits
 from .messages import InputError, say, signs_of_life
-from .models import check_model_file, load_model
+from .models import check_model_file, load_subject
 from .reading.designs import Designs
 from .reading.tables import Hints, Reader, Table
 from .writing import check_targets, own_cells, table_file, write_rows
@@ -30,11 +30,10 @@ def run(flags: argparse.Namespace) -> None:
     with Reader(Hints.of(flags)) as reader:
         table = flags.candidates and reader.table(flags.candidates)
         cells = table and _limited(table)
-    model = load_model(flags.model)
+    subject = load_subject(flags.model)
     from .._models.suggestion import suggest
-    from .._report.subject import Subject
 
-    subject = Subject(model)
+    model = subject.model
     if len(flags.costs) != model.num_levels:
         raise InputError(
             f"{flags.model} has {model.num_levels} levels, but --costs gives {len(flags.costs)}. "
@@ -94,6 +93,6 @@ def _whole_if_possible(column: pd.Series) -> pd.Series:
 
 
 def _position(X: pd.DataFrame, row: np.ndarray) -> int:
-    """Find a suggested design among the candidates. NaN, as of an empty category, fits any."""
-    given = ~pd.isna(row)
-    return int((X.to_numpy()[:, given] == row[given]).all(axis=1).argmax())
+    """Find a suggested design among the candidates. NaN is the category of the empty cell."""
+    cells = X.to_numpy()
+    return int(((cells == row) | (pd.isna(cells) & pd.isna(row))).all(axis=1).argmax())

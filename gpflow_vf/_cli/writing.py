@@ -86,14 +86,8 @@ def own_cells(table: Table, part: pd.DataFrame, inputs: pd.DataFrame) -> pd.Data
             if not spelling.only_plain_signs(column.to_numpy()) or table.grouped:
                 columns[name] = inputs[name]
         elif table.decimal == "," and name not in inputs:
-            columns[name] = column.map(_with_point)
+            columns[name] = column.map(spelling.with_point)
     return pd.DataFrame(columns)
-
-
-def _with_point(cell: str) -> str:
-    if "," in cell and spelling.is_number(cell):
-        return "".join(spelling.plain(cell).replace(".", "").replace(",", ".").split())
-    return cell
 
 
 def _as_text(cell: object) -> object:

@@ -126,6 +126,31 @@ def test_suggested_designs_are_in_range_and_can_be_read_back(wing):
     assert (picked["outside_range"] == "").all()
 
 
+def test_an_empty_cell_among_codes_is_predicted_and_suggested():
+    Path("runs.csv").write_text("x,k,y\n0.1,3,1\n0.9,3,2\n0.5,3,1.5\n0.2,5,3\n0.9,,4\n")
+    flags = arguments.parse(["fit", "runs.csv", "--categorical", "k"])
+    model = fit.build_model(fit.read_runs(flags)[0], flags)
+    vf.save(model, "m.vf")
+    Path("d.csv").write_text("name,x,k\na,0.5,3\nb,0.5,\n")
+    expected = model.predict_mean(pd.DataFrame({"x": 0.5, "k": [3, np.nan]}))
+    assert_allclose(table("predict", "m.vf", "d.csv")[["y_mean"]], expected)
+    assert table("suggest", "m.vf", "d.csv", "--costs", 1)["name"].tolist() == ["b"]
+
+
+def test_only_numbers_with_a_decimal_comma_are_respelt(wing):
+    Path("d.csv").write_text("x;flap;a;b;c;d\n0,5;down;1.200,5;1'200,5;1,200.5;100,200,300\n")
+    row = command("predict", wing, "d.csv")[1].splitlines()[1]
+    assert row.startswith('0.5,down,1200.5,1200.5,"1,200.5","100,200,300",')
+
+
+def test_a_model_of_fields_is_refused_as_a_mistake():
+    path = Path(__file__).parents[1] / "saved" / "v3" / "fields.vf"
+    Path("d.csv").write_text("x\n0.5\n")
+    for argv in (["predict", path, "d.csv"], ["suggest", path, "--costs", 1, 2]):
+        status, _, err = command(*argv)
+        assert status == 1 and "a model of fields" in err and "unexpected" not in err
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [

@@ -58,6 +58,14 @@ def is_number(cell: str, grouped: bool = True) -> bool:
     return any(pattern.fullmatch(cell) for pattern in patterns)
 
 
+def with_point(cell: str) -> str:
+    """Respell a number that has a decimal comma, and leave any other cell as it is."""
+    text = plain(cell)
+    if "," in text and (_NUMBER.fullmatch(text) or GROUPED[","].fullmatch(text)):
+        return re.sub("[. ']", "", text).replace(",", ".")
+    return cell
+
+
 def is_amount(cell: str) -> bool:
     """Say whether a cell was meant as a number, even if it cannot be read as one."""
     return is_number(cell) or bool(_AMOUNT.fullmatch(plain(cell)) and not is_date(cell))
