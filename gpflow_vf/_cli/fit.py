@@ -95,7 +95,7 @@ def build_model(runs: Runs, flags: argparse.Namespace) -> "Model":
         options["num_base_points"] = flags.base_points
     large = max(len(X) for X, _ in runs.data) > limits.EXACT_ROWS
     build = NystromCoKriging if large or flags.base_points else CoKrigingGPR
-    # The library would drop a lone output's name, which `predict` needs for its columns.
+    # The library would not save a lone output's name, which `predict` needs for its columns.
     data: Any = checked_tables(runs.data, None, runs.roles.categorical)
     data = data._replace(columns=replace(data.columns, output_names=tuple(runs.outputs)))
     return per_output(build, data, **options) if flags.per_output else build(data, **options)

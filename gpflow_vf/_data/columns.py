@@ -26,6 +26,8 @@ class Columns:
     Attributes:
         categories: of each input that has any.
         partial: for each level that lacks inputs, those that it has, in its own order.
+        lone_names: the top level's name for a lone output. It is never matched, as it is often
+            that of the solver, and it is not saved.
     """
 
     input_dim: int
@@ -34,6 +36,7 @@ class Columns:
     output_names: Names = None
     categories: dict[int, Categories] = field(default_factory=dict)
     partial: dict[int, tuple[int, ...]] = field(default_factory=dict)
+    lone_names: Names = field(default=None, compare=False)
 
     @staticmethod
     def of(data: Sequence[tuple[Any, Any]], categorical: Selection) -> "Columns":
@@ -54,8 +57,8 @@ class Columns:
 
         outputs = next(filter(None, (checks.column_names(Y) for _, Y in data)), None)
         count = _width(data[0][1], "Y of level 0")
-        # A lone output needs no matching, and is often named after its solver.
-        columns = Columns(len(every), count, inputs, outputs if count > 1 else None, {}, partial)
+        outputs, lone = (outputs, None) if count > 1 else (None, _lone_names(data[-1][1]))
+        columns = Columns(len(every), count, inputs, outputs, {}, partial, lone)
         marked, categories = selected("categorical", categorical, len(every), inputs) or (), {}
         cells = [_frame(X, names) for (X, _), names in zip(data, own, strict=True)]
         for d, name in enumerate(every):
@@ -161,6 +164,12 @@ def _series_name(values: Any, every: tuple[str, ...]) -> tuple[str, ...]:
     """Return the names of inputs that are no frame: a series may be one of them."""
     named = isinstance(values, pd.Series) and isinstance(values.name, str) and values.name in every
     return (values.name,) if named else every
+
+
+def _lone_names(Y: Any) -> Names:
+    """Return the name of a series, or that of a frame's one column."""
+    name = None if tf.is_tensor(Y) else getattr(Y, "name", None)
+    return checks.column_names(Y) or ((str(name),) if name else None)
 
 
 def _width(values: Any, what: str) -> int:

@@ -143,6 +143,4 @@ def checked_tables(data: Any, known_noise: Any = None, categorical: Selection = 
                 "Give that output a model of its own, without this level."
             )
     warn_of_failures(dict(enumerate(tables)))
-    top = data[-1][1]
-    name = getattr(top, "name", None)
-    return Checked(tables, columns, checks.column_names(top) or (name and (str(name),)))
+    return Checked(tables, columns, columns.lone_names)

@@ -12,6 +12,7 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
 from numpy.testing import assert_allclose
 
 import gpflow_vf as vf
@@ -134,6 +135,23 @@ def test_what_is_no_model_or_no_file_is_refused(tmp_path):
         vf.write_report(model.posterior(), tmp_path / "p.html")
     with pytest.raises(IsADirectoryError, match="Add a file name"):
         vf.write_report(model, tmp_path)
+
+
+@pytest.mark.parametrize("build", [vf.CoKrigingGPR, vf.per_output])
+@pytest.mark.parametrize(
+    ("form", "name"),
+    [
+        (lambda y: pd.Series(y, name="lift"), "lift"),
+        (lambda y: pd.DataFrame({"lift": y}), "lift"),
+        (pd.DataFrame, "y"),
+        (tf.Variable, "y"),
+    ],
+)
+def test_a_lone_output_is_called_as_at_the_top_level(build, form, name):
+    x = np.linspace(0, 1, 4)
+    model = build([(x, pd.DataFrame({"coarse": x})), (x, form(x**2))])
+    model.update([0.5], pd.DataFrame({"other": [0.25]}))  # the name still need not match
+    assert Subject(model).outputs == [name]
 
 
 def test_failed_runs_do_not_widen_the_range():
