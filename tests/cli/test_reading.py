@@ -238,6 +238,19 @@ def test_designs_may_spell_a_category_loosely_but_not_invent_one(write):
             as_predict_does(write(f"code,metal\n3,Co\n{row}\n"), **known)
 
 
+def test_an_empty_code_is_read_only_if_the_runs_have_one(write):
+    path, names = write("x;k\n1,250;0,5\n2;\n"), ["x", "k"]
+    read = as_predict_does(path, names=names, categories={1: [0.5, np.nan]})
+    np.testing.assert_equal(read, {"x": [1.25, 2], "k": [0.5, np.nan]})
+    with pytest.raises(InputError, match=r"row 3, column 'k': '' is no value"):
+        as_predict_does(path, names=names, categories={1: [0.5]})
+
+
+def test_designs_may_hold_words_alone(write):
+    known = {"names": ["metal"], "categories": {0: ["iron", "zinc"]}}
+    assert as_predict_does(write("metal\nzinc\niron\n"), **known) == {"metal": ["zinc", "iron"]}
+
+
 def test_one_column_never_serves_two_inputs(write):
     assert as_predict_does(write("t,T\n1,2\n"), names=["T", "t"]) == {"T": [2], "t": [1]}
     with pytest.raises(InputError, match="no column for the model's input 'T'"):

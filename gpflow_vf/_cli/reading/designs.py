@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..messages import InputError, listed
@@ -30,13 +31,21 @@ class Designs:
             _by_position(table, names) if isinstance(names, int) else _by_name(table, names)
         )
         self._categories = {self.columns[d]: list(known) for d, known in categories.items()}
-        self._numeric = [column for column in self.columns if column not in self._categories]
+        self._numeric = [
+            column
+            for column in self.columns
+            if not any(isinstance(c, str | bool) for c in self._categories.get(column, ()))
+        ]
 
     def inputs(self, part: pd.DataFrame) -> pd.DataFrame:
         """Return the inputs of some rows in the model's order, under the table's names."""
-        values = dict(cells.numbers(self._table, part[self._numeric]).items())
+        text = part[self._numeric]
+        # Among codes, the empty cell can be a category. It is NaN, and needs no reading.
+        allowed = [any(map(pd.isna, self._categories.get(column, ()))) for column in text]
+        empty = (text.to_numpy() == "") & np.array(allowed, bool)
+        values = dict(cells.numbers(self._table, text.mask(empty, "0")).mask(empty).items())
         for column, known in self._categories.items():
-            given = self._words_or_codes(part[column], known)
+            given = values[column] if column in values else cells.words(part[column])
             spelt = {_text(category): category for category in known}
             names, meant = spelling.Names(spelt), {}
             for row, value in given.drop_duplicates().items():
@@ -47,13 +56,6 @@ class Designs:
                 meant[value] = spelt[found]
             values[column] = given.map(meant)
         return pd.DataFrame({column: values[column] for column in self.columns})
-
-    def _words_or_codes(self, column: pd.Series, known: Sequence[Any]) -> pd.Series:
-        """Read a column as the `known` categories are written. An empty code is NaN."""
-        if any(isinstance(category, str | bool) for category in known):
-            return cells.words(column)
-        filled = column[column != ""] if any(map(pd.isna, known)) else column
-        return cells.numbers(self._table, filled.to_frame())[column.name].reindex(column.index)
 
 
 def _text(category: Any) -> str:
