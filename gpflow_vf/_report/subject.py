@@ -82,7 +82,7 @@ class Subject:
         masks = [np.zeros(Y.shape, bool) for _, Y in self.levels]
         for outputs, leaf in self.leaves:
             for mask, rows in zip(masks, state.discounted_rows(leaf), strict=True):
-                mask[np.ix_(rows, outputs)] = True
+                mask[np.ix_(rows, np.array(outputs))] = True
         return [mask & np.isfinite(Y) for mask, (_, Y) in zip(masks, self.levels, strict=True)]
 
     @functools.cached_property
