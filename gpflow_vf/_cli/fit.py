@@ -5,7 +5,7 @@ import importlib.util
 import sys
 import warnings
 from dataclasses import fields, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from . import limits
 from .messages import InputError, listed, say, signs_of_life
@@ -14,6 +14,9 @@ from .reading.runs import Roles, Runs, interpret
 from .reading.tables import Hints, Reader
 from .startup import load_tensorflow_quietly
 from .writing import check_targets
+
+if TYPE_CHECKING:
+    from .._models.per_output import Model
 
 _SWAPPED = 1.5  # as in the library, whose warning speaks of its own arguments
 # The library counts rows from 0 and names its own arguments. The command says these itself.
@@ -77,7 +80,7 @@ def read_runs(flags: argparse.Namespace) -> tuple[Runs, list[str]]:
     return runs, notes
 
 
-def build_model(runs: Runs, flags: argparse.Namespace) -> Any:
+def build_model(runs: Runs, flags: argparse.Namespace) -> "Model":
     """Return the model that suits the runs, not yet fitted."""
     from .._data.tables import checked_tables
     from .._models.cokriging import CoKrigingGPR, NystromCoKriging
@@ -92,7 +95,7 @@ def build_model(runs: Runs, flags: argparse.Namespace) -> Any:
         options["num_base_points"] = flags.base_points
     large = max(len(X) for X, _ in runs.data) > limits.EXACT_ROWS
     build = NystromCoKriging if large or flags.base_points else CoKrigingGPR
-    # The library would drop a lone output's name, which `predict` needs for its columns.
+    # The library would not save a lone output's name, which `predict` needs for its columns.
     data: Any = checked_tables(runs.data, None, runs.roles.categorical)
     data = data._replace(columns=replace(data.columns, output_names=tuple(runs.outputs)))
     return per_output(build, data, **options) if flags.per_output else build(data, **options)

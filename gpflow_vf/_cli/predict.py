@@ -3,18 +3,19 @@
 import argparse
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from .messages import InputError, listed, say, signs_of_life
-from .models import check_model_file, load_model
+from .models import check_model_file, load_subject
 from .reading.designs import Designs
 from .reading.tables import Hints, Reader, Table
 from .writing import check_targets, own_cells, table_file, write_rows
 
 if TYPE_CHECKING:
+    from .._models.per_output import Model
     from .._report.subject import Subject
 
 OUTSIDE = "outside_range"
@@ -33,11 +34,9 @@ def run(flags: argparse.Namespace) -> None:
         table = reader.table(flags.designs, any_size=True)
         parts = table.parts()
         first = next(parts)  # most faults show here, before TensorFlow loads
-        model = load_model(flags.model)
+        subject = load_subject(flags.model)
         from .._numerics.tracing import op_by_op
-        from .._report.subject import Subject
 
-        subject = Subject(model)
         few = len(first) < min(_WORTH_A_GRAPH, table.part_rows)
         with signs_of_life("Predicting"), op_by_op(few):
             rows, outside = _write(subject, table, itertools.chain([first], parts), flags)
@@ -80,7 +79,7 @@ def _no_longer_than(size: int, parts: Iterable[pd.DataFrame]) -> Iterable[pd.Dat
     return (part.iloc[i : i + size] for part in parts for i in range(0, len(part), size))
 
 
-def _predicted(model: Any, X: pd.DataFrame, probability: float) -> np.ndarray:
+def _predicted(model: "Model", X: pd.DataFrame, probability: float) -> np.ndarray:
     """Return the mean, lower and upper end of each output in turn [N, 3 P]."""
     points = X.to_numpy()
     values = [model.predict_mean(points), *model.predict_interval(points, probability)]

@@ -26,6 +26,8 @@ class Columns:
     Attributes:
         categories: of each input that has any.
         partial: for each level that lacks inputs, those that it has, in its own order.
+        lone_names: the top level's name for a lone output. It is never matched, as it is often
+            that of the solver, and it is not saved.
     """
 
     input_dim: int
@@ -34,6 +36,7 @@ class Columns:
     output_names: Names = None
     categories: dict[int, Categories] = field(default_factory=dict)
     partial: dict[int, tuple[int, ...]] = field(default_factory=dict)
+    lone_names: Names = field(default=None, compare=False)
 
     @staticmethod
     def of(data: Sequence[tuple[Any, Any]], categorical: Selection) -> "Columns":
@@ -54,8 +57,8 @@ class Columns:
 
         outputs = next(filter(None, (checks.column_names(Y) for _, Y in data)), None)
         count = _width(data[0][1], "Y of level 0")
-        # A lone output needs no matching, and is often named after its solver.
-        columns = Columns(len(every), count, inputs, outputs if count > 1 else None, {}, partial)
+        outputs, lone = (outputs, None) if count > 1 else (None, _lone_names(data[-1][1]))
+        columns = Columns(len(every), count, inputs, outputs, {}, partial, lone)
         marked, categories = selected("categorical", categorical, len(every), inputs) or (), {}
         cells = [_frame(X, names) for (X, _), names in zip(data, own, strict=True)]
         for d, name in enumerate(every):
@@ -77,6 +80,12 @@ class Columns:
         names = self.output_names and tuple(self.output_names[p] for p in outputs)
         return replace(self, output_dim=len(outputs), output_names=names)
 
+    def with_inputs(self, inputs: Sequence[int]) -> "Columns":
+        """Keep some inputs, in that order, as the columns of a single level."""
+        names = self.input_names and tuple(self.input_names[d] for d in inputs)
+        categories = {i: self.categories[d] for i, d in enumerate(inputs) if d in self.categories}
+        return Columns(len(inputs), self.output_dim, names, self.output_names, categories)
+
     def present(self, level: int) -> np.ndarray:
         """Return the mask [D] of the inputs that a level has."""
         every = np.arange(self.input_dim)
@@ -84,32 +93,26 @@ class Columns:
 
     def table(self, values: Any, what: str, level: int | None = None) -> np.ndarray:
         """Return checked inputs [N, D] as numbers, with NaN in the columns that `level` lacks."""
-        own = self.partial.get(level)  # type: ignore[arg-type]
-        if own is None:
+        if level not in self.partial:
             numbers = self._numbers(values, what)
             return checks.table(numbers, what, self.input_dim, self.input_names)
-        assert self.input_names is not None
-        names = tuple(self.input_names[d] for d in own)
+        assert self.input_names is not None  # only frames can leave inputs out
+        own = self.partial[level]
         if set(checks.column_names(values) or ()) == set(self.input_names):
-            values = values.rename(columns=str)[list(names)]
+            values = values.rename(columns=str)[[self.input_names[d] for d in own]]
         elif not hasattr(values, "columns") and np.shape(values)[1:] == (self.input_dim,):
             values = checks.cells(values)[:, own]
-        categories = {i: self.categories[d] for i, d in enumerate(own) if d in self.categories}
-        some = Columns(len(own), self.output_dim, names, None, categories).table(values, what)
+        some = self.with_inputs(own).table(values, what)
         X = np.full((len(some), self.input_dim), np.nan)
         X[:, own] = some
         return X
 
     def tensor(self, values: Any, what: str) -> tf.Tensor:
         """Return checked inputs [..., N, D] as a tensor of numbers; gradients pass through."""
-        numeric = tf.is_tensor(values) and values.dtype != tf.string
-        X = as_rows(
-            values if numeric else self._numbers(values, what),
-            what,
-            self.input_dim,
-            self.input_names,
-        )
-        for d, categories in self.categories.items() if numeric else ():
+        if not tf.is_tensor(values) or values.dtype == tf.string:
+            return as_rows(self._numbers(values, what), what, self.input_dim, self.input_names)
+        X = as_rows(values, what, self.input_dim, self.input_names)
+        for d, categories in self.categories.items():
             where = f"Input {self.name(d)} of {what}"
             if tf.executing_eagerly():
                 numbers = categories.read(np.ravel(X[..., d]), where, True)
@@ -138,7 +141,7 @@ class Columns:
             return values
         cells = cells[:, None] if cells.ndim == 1 and self.input_dim == 1 else cells
         if cells.ndim < 2 or cells.shape[-1] != self.input_dim:
-            return np.zeros(cells.shape)
+            return np.zeros(cells.shape)  # so that the error is of the shape, and not of a word
         labelled = hasattr(values, "iloc")
         as_numbers = cells.dtype != object and not labelled
         cells = cells.astype(float if as_numbers else object)
@@ -161,6 +164,12 @@ def _series_name(values: Any, every: tuple[str, ...]) -> tuple[str, ...]:
     """Return the names of inputs that are no frame: a series may be one of them."""
     named = isinstance(values, pd.Series) and isinstance(values.name, str) and values.name in every
     return (values.name,) if named else every
+
+
+def _lone_names(Y: Any) -> Names:
+    """Return the name of a series, or that of a frame's one column."""
+    name = None if tf.is_tensor(Y) else getattr(Y, "name", None)
+    return checks.column_names(Y) or ((str(name),) if name else None)
 
 
 def _width(values: Any, what: str) -> int:

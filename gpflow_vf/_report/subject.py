@@ -2,29 +2,21 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
+from .._data.wording import listed
 from .._models import common, factors, state
 from .._models.per_output import Model
+from .._models.posterior import Posterior
 
 _MOST_WORDS = 12
 _NEXT_TO_NOTHING = 1e-6  # an interval of this probability is the median
 # An input with so few values, each met several times, has settings rather than a range.
 _FEW_SETTINGS, _RUNS_PER_SETTING = 20, 3
-
-
-def require_model(model: Any) -> None:
-    """Refuse what has no rows to leave out, or outputs that no page could list."""
-    if not isinstance(model, Model):
-        raise TypeError(
-            "This takes a CoKrigingGPR, NystromCoKriging, BlackboxCoKriging or per_output model; "
-            f"got {type(model).__name__}. For a posterior, pass posterior.model. For a field, fit "
-            "one of those to the quantities that you draw from it."
-        )
 
 
 class Origins(NamedTuple):
@@ -41,8 +33,7 @@ class Origins(NamedTuple):
     def rows(self, t: int, rows: np.ndarray, most: int) -> str:
         """Name some rows of level t, and count those beyond the first few."""
         numbers = rows if self.numbers is None else self.numbers[t][rows]
-        text = f"{self.places[t]}, row{'s' * (len(rows) > 1)} {', '.join(map(str, numbers[:most]))}"
-        text += f" and {len(rows) - most:,} more" if len(rows) > most else ""
+        text = f"{self.places[t]}, row{'s' * (len(rows) > 1)} {listed(numbers, most)}"
         return text + (" (counting from 0)" if self.numbers is None else "")
 
 
@@ -57,11 +48,17 @@ class Subject:
         levels: the rows (X [N, D], Y [N, P]) of each level; NaN is what a row lacks.
     """
 
-    def __init__(self, model: Any, origins: Origins | None = None) -> None:
-        require_model(model)
+    def __init__(self, model: Model, origins: Origins | None = None) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(
+                "This takes a CoKrigingGPR, NystromCoKriging, BlackboxCoKriging or per_output "
+                f"model; got {type(model).__name__}. For a posterior, pass posterior.model. For a "
+                "field, fit one of those to the quantities that you draw from it."
+            )
         columns, self.model, self.leaves = model._columns, model, model._leaves()
         self.inputs = _names(columns.input_names, "x", columns.input_dim)
-        self.outputs = _names(columns.output_names, "y", columns.output_dim)
+        lone = [name for name in columns.lone_names or () if name != "0"]  # pandas' stand-in
+        self.outputs = _names(columns.output_names or lone, "y", columns.output_dim)
         self.given_names = columns.input_names or columns.input_dim
         self.categories = model.categories
         self.numeric = [d for d in range(columns.input_dim) if d not in self.categories]
@@ -73,7 +70,7 @@ class Subject:
         self.origins = origins or Origins(labels, labels)
 
     @functools.cached_property
-    def posterior(self) -> Any:
+    def posterior(self) -> Posterior:
         """Predicts without running any blackbox, as the pictures take thousands of points."""
         posterior = self.model.posterior()
         posterior._blackbox = None
@@ -85,7 +82,7 @@ class Subject:
         masks = [np.zeros(Y.shape, bool) for _, Y in self.levels]
         for outputs, leaf in self.leaves:
             for mask, rows in zip(masks, state.discounted_rows(leaf), strict=True):
-                mask[np.ix_(rows, outputs)] = True
+                mask[np.ix_(rows, np.array(outputs))] = True
         return [mask & np.isfinite(Y) for mask, (_, Y) in zip(masks, self.levels, strict=True)]
 
     @functools.cached_property

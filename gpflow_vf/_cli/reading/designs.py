@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..messages import InputError, listed
@@ -38,7 +39,11 @@ class Designs:
 
     def inputs(self, part: pd.DataFrame) -> pd.DataFrame:
         """Return the inputs of some rows in the model's order, under the table's names."""
-        values = dict(cells.numbers(self._table, part[self._numeric]).items())
+        text = part[self._numeric]
+        # Among codes, the empty cell can be a category. It is NaN, and needs no reading.
+        allowed = [any(map(pd.isna, self._categories.get(column, ()))) for column in text]
+        empty = (text.to_numpy() == "") & np.array(allowed, bool)
+        values = dict(cells.numbers(self._table, text.mask(empty, "0")).mask(empty).items())
         for column, known in self._categories.items():
             given = values[column] if column in values else cells.words(part[column])
             spelt = {_text(category): category for category in known}
