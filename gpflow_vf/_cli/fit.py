@@ -4,7 +4,7 @@ import argparse
 import importlib.util
 import sys
 import warnings
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 from . import limits
@@ -82,12 +82,12 @@ def read_runs(flags: argparse.Namespace) -> tuple[Runs, list[str]]:
 
 def build_model(runs: Runs, flags: argparse.Namespace) -> "Model":
     """Return the model that suits the runs, not yet fitted."""
-    from .._data.tables import checked_tables
     from .._models.cokriging import CoKrigingGPR, NystromCoKriging
     from .._models.per_output import per_output
 
     unasked = () if flags.no_logs else None
     options: dict[str, Any] = {
+        "categorical": runs.roles.categorical,
         "log_inputs": runs.roles.log_input or unasked,
         "log_outputs": runs.roles.log_output or unasked,
     }
@@ -95,7 +95,6 @@ def build_model(runs: Runs, flags: argparse.Namespace) -> "Model":
         options["num_base_points"] = flags.base_points
     large = max(len(X) for X, _ in runs.data) > limits.EXACT_ROWS
     build = NystromCoKriging if large or flags.base_points else CoKrigingGPR
-    # The library would not save a lone output's name, which `predict` needs for its columns.
-    data: Any = checked_tables(runs.data, None, runs.roles.categorical)
-    data = data._replace(columns=replace(data.columns, output_names=tuple(runs.outputs)))
-    return per_output(build, data, **options) if flags.per_output else build(data, **options)
+    return (
+        per_output(build, runs.data, **options) if flags.per_output else build(runs.data, **options)
+    )

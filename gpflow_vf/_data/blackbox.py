@@ -45,7 +45,7 @@ def _solve(function: Callable[[Any], Any], columns: Columns, X: np.ndarray) -> n
         note = f"The blackbox raised this on a batch of {rows} rows."
         vars(error).setdefault("__notes__", []).append(note)  # add_note needs Python 3.11
         raise
-    Y = checks.numbers(result, "The blackbox's result", columns.output_names)
+    Y = checks.numbers(result, "The blackbox's result", columns.matched_outputs)
     if Y.shape != (rows, outputs) and not (outputs == 1 and Y.shape == (rows,)):
         raise ValueError(
             f"The blackbox returned the shape {Y.shape} for {rows} rows. It must take all rows "

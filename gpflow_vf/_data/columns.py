@@ -26,8 +26,6 @@ class Columns:
     Attributes:
         categories: of each input that has any.
         partial: for each level that lacks inputs, those that it has, in its own order.
-        lone_names: the top level's name for a lone output. It is never matched, as it is often
-            that of the solver, and it is not saved.
     """
 
     input_dim: int
@@ -36,7 +34,6 @@ class Columns:
     output_names: Names = None
     categories: dict[int, Categories] = field(default_factory=dict)
     partial: dict[int, tuple[int, ...]] = field(default_factory=dict)
-    lone_names: Names = field(default=None, compare=False)
 
     @staticmethod
     def of(data: Sequence[tuple[Any, Any]], categorical: Selection) -> "Columns":
@@ -57,8 +54,8 @@ class Columns:
 
         outputs = next(filter(None, (checks.column_names(Y) for _, Y in data)), None)
         count = _width(data[0][1], "Y of level 0")
-        outputs, lone = (outputs, None) if count > 1 else (None, _lone_names(data[-1][1]))
-        columns = Columns(len(every), count, inputs, outputs, {}, partial, lone)
+        outputs = outputs if count > 1 else _lone_name(data[-1][1])
+        columns = Columns(len(every), count, inputs, outputs, {}, partial)
         marked, categories = selected("categorical", categorical, len(every), inputs) or (), {}
         cells = [_frame(X, names) for (X, _), names in zip(data, own, strict=True)]
         for d, name in enumerate(every):
@@ -66,6 +63,11 @@ class Columns:
             if found and (d in marked or holds_words(found)):
                 categories[d] = Categories.of(found, f"Input {columns.name(d)}", d in marked)
         return replace(columns, categories=categories)
+
+    @property
+    def matched_outputs(self) -> Names:
+        """The names that a frame of outputs must have. A lone one is often that of its solver."""
+        return self.output_names if self.output_dim > 1 else None
 
     def name(self, d: int) -> str:
         """Return what a message calls input d."""
@@ -166,10 +168,11 @@ def _series_name(values: Any, every: tuple[str, ...]) -> tuple[str, ...]:
     return (values.name,) if named else every
 
 
-def _lone_names(Y: Any) -> Names:
-    """Return the name of a series, or that of a frame's one column."""
+def _lone_name(Y: Any) -> Names:
+    """Return the name of a series, or that of a frame's one column unless it is pandas' own."""
     name = None if tf.is_tensor(Y) else getattr(Y, "name", None)
-    return checks.column_names(Y) or ((str(name),) if name else None)
+    names = checks.column_names(Y) or ((str(name),) if name else None)
+    return None if names == ("0",) else names
 
 
 def _width(values: Any, what: str) -> int:

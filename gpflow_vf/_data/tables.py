@@ -29,7 +29,9 @@ def checked_rows(X: Any, Y: Any, noise: Any, level: int, columns: Columns) -> Ro
             "Align them, for instance with Y.loc[X.index]."
         )
     X = columns.table(X, f"X of level {level}", level)
-    Y = checks.table(Y, f"Y of level {level}", columns.output_dim, columns.output_names, gaps=True)
+    Y = checks.table(
+        Y, f"Y of level {level}", columns.output_dim, columns.matched_outputs, gaps=True
+    )
     if len(X) != len(Y):
         raise ValueError(
             f"At level {level}, X has {len(X)} rows but Y has {len(Y)}. Give one row of Y for "
@@ -113,11 +115,10 @@ def warn_of_failures(tables: Mapping[int, Table]) -> None:
 
 
 class Checked(NamedTuple):
-    """Every level's rows, known to be sound, and the name of a lone output if it has one."""
+    """Every level's rows, known to be sound."""
 
     tables: list[Table]
     columns: Columns
-    lone_names: checks.Names = None
 
 
 def checked_tables(data: Any, known_noise: Any = None, categorical: Selection = None) -> Checked:
@@ -143,4 +144,4 @@ def checked_tables(data: Any, known_noise: Any = None, categorical: Selection = 
                 "Give that output a model of its own, without this level."
             )
     warn_of_failures(dict(enumerate(tables)))
-    return Checked(tables, columns, columns.lone_names)
+    return Checked(tables, columns)

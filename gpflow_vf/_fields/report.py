@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from .._data.wording import aligned
+
 
 @dataclass(frozen=True)
 class FieldLevelReport:
@@ -78,9 +80,7 @@ class FieldReport:
 
     def __repr__(self) -> str:
         header = ["level", "runs", "nodes", "modes", "error", "given below", "alone", "seconds"]
-        table = [header, *(level._cells() for level in self.levels)]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+        lines = aligned([header, *(level._cells() for level in self.levels)])
         lines += [
             f"level {level.level} ignores level {level.level - 1}, which did not clearly help"
             for level in self.levels[1:]

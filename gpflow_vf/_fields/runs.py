@@ -70,7 +70,7 @@ class Runs:
             )
         fields = [Fields.of(Y, t) for t, (_, Y) in enumerate(data)]
         pairs = [(X, _stand_in(Y, len(f.values))) for (X, Y), f in zip(data, fields, strict=True)]
-        tables, columns, _ = checked_tables(pairs, categorical=categorical)
+        tables, columns = checked_tables(pairs, categorical=categorical)
         for t, level in enumerate(fields):
             if len(level.sound) < _FEWEST_RUNS:
                 raise ValueError(

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._data.wording import aligned
+
 _ROWS_NAMED, _LENGTHSCALES_SHOWN = 10, 30
 _PARTS_OPEN = 3
 _HEADER = ["level", "rows", "rho", "noise sd", "lengthscales", "converged", "seconds"]
@@ -202,9 +204,7 @@ class FitReport:
         if self.groups:
             parts = (f"group {g}\n{report}" for g, (_, report) in enumerate(self.groups))
             return "\n\n".join(["\n".join(self.columns), *parts])
-        table = [_HEADER, *(level._cells() for level in self.levels)]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+        lines = aligned([_HEADER, *(level._cells() for level in self.levels)])
         lines += self.columns
         lines += [sentence for level in self.levels for sentence in level._sentences()]
         if self.error is not None:

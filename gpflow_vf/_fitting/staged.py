@@ -166,7 +166,7 @@ class StagedFit:
         loss, z = search.released(loss, best.z)
         space.write(loss.form, loss.in_effect(z), loss.solved(z).constant, loss.value(z).floor)
 
-        base = approximation and self._base_points(approximation, t, loss, best.z)
+        base = self._base_points(approximation, t, loss, best.z) if approximation else None
         if weigh and leaves_kernel(space.level):
             kernel = space.level.kernel
             kernel.gaps.assign(gap_polynomials(kernel, data[rows].X, space.sizes))

@@ -41,7 +41,7 @@ def _encoded(
     checked: Checked, normalize: bool, codes: list[int], *logs: tuple[int, ...]
 ) -> Dataset:
     """Scale and index the tables. The inputs `codes` stay as they are."""
-    tables, columns, _ = checked
+    tables, columns = checked
     require_positive(dict(enumerate(tables)), columns, *logs)
     require_one_noise(dict(enumerate(tables)), logs[1])
     return Dataset.of(tables, Scaling.of(tables, normalize, codes, Logs.of(tables, *logs)), columns)
@@ -63,9 +63,7 @@ def _construct(
     require_float64()
     columns = tables.columns
     inputs = selected("log_inputs", logs[0], columns.input_dim, columns.input_names)
-    outputs = selected(
-        "log_outputs", logs[1], columns.output_dim, columns.output_names or tables.lone_names
-    )
+    outputs = selected("log_outputs", logs[1], columns.output_dim, columns.output_names)
     options = replace(options, log_inputs=inputs, log_outputs=outputs)
     codes = [*units.code_columns(tables, choices), *columns.categories]
     dataset = _encoded(
@@ -74,10 +72,8 @@ def _construct(
     if nystrom is not None:
         options = replace(options, approximation=Approximation.checked(dataset, nystrom))
     options.plan(dataset, None)  # refuses what cannot work before any solver is run
-    if (
-        options.joint and isinstance(choices.link, str) and choices.link == "auto"
-    ):  # Theorem 1 has no posterior below to link to
-        choices = choices._replace(link="linear")
+    if options.joint and isinstance(choices.link, str) and choices.link == "auto":
+        choices = choices._replace(link="linear")  # Theorem 1 has no posterior below to link to
     levels = build_levels(dataset, choices)
     units.check_codes(levels, dataset)
     units.warn_of_user_units(levels, dataset)

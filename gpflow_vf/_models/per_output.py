@@ -190,7 +190,7 @@ def _noise_columns(noise: Any, t: int, columns: Columns) -> list[Any]:
     if noise is None or np.ndim(noise) < 2 or np.shape(noise)[1] == 1:
         return [noise] * columns.output_dim
     what = f"known_noise of level {t}"
-    return list(checks.table(noise, what, columns.output_dim, columns.output_names, gaps=True).T)
+    return list(checks.table(noise, what, columns.output_dim, columns.matched_outputs, gaps=True).T)
 
 
 def _column(rows: Rows, p: int, noise: Any, t: int) -> Rows:
@@ -219,12 +219,9 @@ def per_output(
             f"per_output(NystromCoKriging, data, 500); got {type(model_class).__name__} first."
         )
     build: Callable[..., CoKriging] = model_class
-    tables, columns, lone = checked_tables(data, None, options.pop("categorical", None))
+    tables, columns = checked_tables(data, None, options.pop("categorical", None))
     logs = selected(
-        "log_outputs",
-        options.pop("log_outputs", None),
-        columns.output_dim,
-        columns.output_names or lone,
+        "log_outputs", options.pop("log_outputs", None), columns.output_dim, columns.output_names
     )
     noises = checks.one_each("known_noise", options.pop("known_noise", None), len(tables), "level")
     noises = [_noise_columns(noise, t, columns) for t, noise in enumerate(noises)]

@@ -102,7 +102,7 @@ def predict_f_given_low(
     is the covariance of those per-point errors. Rows of NaN get the plain prediction.
     """
     columns = self._columns
-    y = as_rows(Y_low, "Y_low", columns.output_dim, columns.output_names, finite=False)
+    y = as_rows(Y_low, "Y_low", columns.output_dim, columns.matched_outputs, finite=False)
     if tf.executing_eagerly():
         warn_of_gaps(np.asarray(_flat(y)), "Y_low", FALLBACK)
     return moments_from(
@@ -196,7 +196,7 @@ def predict_log_density(
     gpflow.utilities.assert_params_false(
         predict_log_density, full_cov=full_cov, full_output_cov=full_output_cov
     )
-    Y = as_rows(data[1], "Y", self._columns.output_dim, self._columns.output_names)
+    Y = as_rows(data[1], "Y", self._columns.output_dim, self._columns.matched_outputs)
     query = Query(checks.level_index(fidelity, self.num_levels), "diagonal", True, gaussian=True)
     predictor = self._predictor()
     mean, variance = _pointwise(self, predictor, query, *_arguments(self, predictor, data[0]))

@@ -9,7 +9,8 @@ import numpy as np
 import tensorflow as tf
 
 from .._data.checks import warn
-from .._data.description import listed, sentences
+from .._data.description import sentences
+from .._data.wording import listed
 from .._fitting.candidates import error_alone, weights
 from .._fitting.report import FitReport, LevelReport
 from .._fitting.staged import FEW_ROWS, Outcome

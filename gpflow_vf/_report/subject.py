@@ -57,8 +57,7 @@ class Subject:
             )
         columns, self.model, self.leaves = model._columns, model, model._leaves()
         self.inputs = _names(columns.input_names, "x", columns.input_dim)
-        lone = [name for name in columns.lone_names or () if name != "0"]  # pandas' stand-in
-        self.outputs = _names(columns.output_names or lone, "y", columns.output_dim)
+        self.outputs = _names(columns.output_names, "y", columns.output_dim)
         self.given_names = columns.input_names or columns.input_dim
         self.categories = model.categories
         self.numeric = [d for d in range(columns.input_dim) if d not in self.categories]

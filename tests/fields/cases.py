@@ -64,6 +64,8 @@ def showcase():
     s, (a, b) = np.linspace(0, 1, 6), X.T[..., None]
     low = np.sin(7 * a) * s[::2] + (kinds == "thick")[:, None]
     high = np.sin(7 * a) * s + (kinds == "thick")[:, None] + 0.05 * b * s**2
+    # Exact runs would be ill conditioned, and then each processor would predict its own digits.
+    low, high = (Y + np.random.default_rng(1).normal(0, 0.01, Y.shape) for Y in (low, high))
     high[:, 4] = np.nan
     inputs = frame(X, kinds)
     return quickly([(inputs[["a", "kind"]], low), (inputs[:7], high[:7].reshape(7, 3, 2))])[0]

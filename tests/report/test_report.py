@@ -147,11 +147,13 @@ def test_what_is_no_model_or_no_file_is_refused(tmp_path):
         (tf.Variable, "y"),
     ],
 )
-def test_a_lone_output_is_called_as_at_the_top_level(build, form, name):
+def test_a_lone_output_is_called_as_at_the_top_level(build, form, name, tmp_path):
     x = np.linspace(0, 1, 4)
     model = build([(x, pd.DataFrame({"coarse": x})), (x, form(x**2))])
-    model.update([0.5], pd.DataFrame({"other": [0.25]}))  # the name still need not match
-    assert Subject(model).outputs == [name]
+    vf.save(model, tmp_path / "model.vf")
+    for each in (model, vf.load(tmp_path / "model.vf")):
+        each.update([0.5], pd.DataFrame({"other": [0.25]}))  # the name still need not match
+        assert Subject(each).outputs == [name]
 
 
 def test_failed_runs_do_not_widen_the_range():
