@@ -62,7 +62,7 @@ def showcase():
     """Words, an input that the coarse level lacks, a masked node and a link, in few modes."""
     X, kinds = np.random.default_rng(0).random((16, 2)), np.array(["thin", "thick"] * 8)
     s, (a, b) = np.linspace(0, 1, 6), X.T[..., None]
-    low = np.sin(7 * a) * s[::2] + (kinds == "thick")[:, None]
+    low = np.sin(7 * a) * np.linspace(0, 1, 11) + (kinds == "thick")[:, None]
     high = np.sin(7 * a) * s + (kinds == "thick")[:, None] + 0.05 * b * s**2
     # Exact runs would be ill conditioned, and then each processor would predict its own digits.
     low, high = (Y + np.random.default_rng(1).normal(0, 0.01, Y.shape) for Y in (low, high))
@@ -76,7 +76,8 @@ def error(mean, Y):
 
 
 QUERY = frame(X_TEST[:3], ["thin", "thick", "thin"])
-LOW = np.array([[0.0, 0.2, 0.4], [1.0, 0.9, 0.8], [0.0, np.nan, 0.0]])
+LOW = np.linspace([0.0, 1.0, 0.0], [0.4, 0.8, 0.0], 11).T
+LOW[2, 1] = np.nan
 
 
 def readings(model):
