@@ -1,14 +1,21 @@
 """Links that `fit` adds, and the average over the top level's draws, against dense algebra."""
 
 import copy
+from dataclasses import replace
 
+import gpflow
 import numpy as np
+import pandas as pd
 import pytest
 import tensorflow as tf
 from numpy.testing import assert_allclose
 
 import gpflow_vf as vf
-from gpflow_vf._prior.draws import vector
+from gpflow_vf._models import factors
+from gpflow_vf._posteriors.conditioning import condition
+from gpflow_vf._posteriors.ensemble import Ensemble
+from gpflow_vf._posteriors.exact import exact_block
+from gpflow_vf._prior.draws import Template, vector
 from gpflow_vf._prior.forms import KernelForm, LinkForm
 
 from .. import cases, reference
@@ -116,6 +123,94 @@ def test_new_rows_reweigh_the_members(tmp_path):
     all_close(model.predict_f(X), expected)
     vf.save(model, tmp_path / "model.vf")
     all_close(vf.load(tmp_path / "model.vf").predict_f(X), expected)
+
+
+def built(levels=2, design="partly", outputs=1, rows=cases.ROWS, kind="exact", **changes):
+    return pair(kind, make_data(levels, design, outputs, rows), **changes)[0]
+
+
+def with_links(**changes):
+    model = built(3, rho=None, **changes)
+    for level, form in zip(model.levels[1:], [LinkForm.VARYING, LinkForm.NONLINEAR], strict=True):
+        level._link.form.assign(form.value)
+    return model
+
+
+def with_codes_and_fewer_inputs_below():
+    data = [
+        (pd.DataFrame(X, columns=["a", "b"]).assign(code=np.arange(len(X)) % 3), Y)
+        for X, Y in make_data(design="nested")
+    ]
+    data[0] = data[0][0][["a"]], data[0][1]
+    return vf.CoKrigingGPR(data, categorical="code", noise="shared", noise_variances=[0.02, 0.01])
+
+
+def slanted():
+    return gpflow.functions.Linear([[0.5], [-0.3]], [1.0])
+
+
+MODELS = {
+    "one level": lambda: built(1, outputs=2),
+    "one top row": lambda: built(outputs=2, rows=(24, 1)),
+    "nested": lambda: built(3, "nested", 2),
+    "nonlinear top": lambda: built(3, link=["linear", "nonlinear"], kernels=None),
+    "nonlinear below": lambda: built(3, link=["nonlinear", "linear"], kernels=None),
+    "link terms": with_links,
+    "rho(x)": lambda: built(3, outputs=2, rho=[slanted(), slanted()], normalize=True),
+    "known noise": lambda: built(noise="independent", known_noise=[0.01, np.linspace(0, 0.1, 12)]),
+    "White": lambda: built(kernels=[gpflow.kernels.Matern32() + gpflow.kernels.White(0.1)] * 2),
+    "neighbours": lambda: with_links(kind="nystrom", num_neighbours=6),
+    "codes and fewer inputs": with_codes_and_fewer_inputs_below,
+}
+
+
+def both_ways(model, prune):
+    """Two members' ensemble, and a function that conditions a chain of its own for each."""
+    steps, t = factors.plan_of(model).steps(), model.num_levels - 1
+    chain, template = (
+        condition(factors.process_of(model), steps, prune),
+        Template.of(model.levels[t]),
+    )
+    own = vector(model.levels[t])
+    # The forms are whole numbers, and the members keep them.
+    values = tf.stack([own, tf.where(own == tf.round(own), own, 1.2 * own)])
+
+    def alone(j):
+        below = chain.below(t)
+        below = replace(below, process=below.process.with_level(t, template(values[j])))
+        return below.extended(exact_block(below, steps[-1].rows(), t, prune))
+
+    weights = tf.constant([0.5, 0.5], tf.float64)
+    return Ensemble.of(chain, steps[-1], template, values, weights, prune), alone
+
+
+@pytest.mark.usefixtures("untraced")
+@pytest.mark.parametrize("name", MODELS)
+def test_a_member_is_the_exact_block_on_its_own_chain(name):
+    def parts(chain):
+        block, X = chain.blocks[-1], tf.constant(np.round(chain.blocks[-1].points.X, 1))
+        at = chain.training_points(X, block.level)
+        F = chain.features(at)
+        spread = chain.between(at, F, at, F, full=True)
+        return [block.L, block.w, block.log_density, *chain.alphas, chain.mean(at), spread]
+
+    ensemble, alone = both_ways(MODELS[name](), prune=True)
+    for j, (_, member) in enumerate(ensemble.chains()):
+        all_close(parts(member), parts(alone(j)))
+    assert np.ptp(ensemble.log_densities()) > 1e-3
+
+
+def test_traced_members_have_the_gradients_of_their_own_chains():
+    model = built(outputs=2, rho=[slanted()], priors=None)
+
+    def density_and_gradient(shared):
+        with tf.GradientTape() as tape:
+            ensemble, alone = both_ways(model, prune=False)
+            density = ensemble.log_densities()[1] if shared else alone(1).blocks[-1].log_density
+        return [density, *tape.gradient(density, model.trainable_variables)]
+
+    traced = tf.function(density_and_gradient, autograph=False)
+    all_close(traced(True), density_and_gradient(False))
 
 
 def linked(form, design="partly"):
