@@ -567,6 +567,51 @@ def test_a_blackbox_leaves_a_choice_among_the_levels_above_it():
     np.testing.assert_allclose(actual[:, 0], given_low, atol=1e-7)
 
 
+def test_a_blackbox_explains_nothing_where_the_cheap_rows_have_settled_it():
+    X, middle = np.linspace(0, 1, 30)[:, None], np.c_[[0.15, 0.45, 0.65, 0.85]]
+    data = [(X, numpy_solver(X)[:, None]), (middle, 2 * middle), levels(design())[1]]
+    kernels = [gpflow.kernels.SquaredExponential(v, 0.15) for v in (30.0, 10.0, 3.0)]
+    options = {"rho": [1.5, 0.9], "noise_variances": [1e-9, 0.02, 0.02], "normalize": False}
+    model = vf.BlackboxCoKriging(data, numpy_solver, kernels=kernels, noise="shared", **options)
+    dense = oracle(model, Dataset(*model.data))
+    C = dense.posterior([reference.Values(X, t) for t in (1, 2)])[1]
+    actual = TriesteModel(model).covariance_with_top_fidelity(np.c_[X, np.ones(len(X))])
+    np.testing.assert_allclose(actual[:, 0], np.diag(C, len(X)), atol=1e-4)
+
+
+def test_the_covariance_of_logged_outputs_follows_the_blackboxs_value():
+    def solver(X):
+        return np.where(X < 0.9, np.sin(9 * X), np.nan)
+
+    def logged(X):
+        return np.exp(solver(X))
+
+    rows = [np.c_[[0.0, 0.5, 0.8]], np.c_[[0.1, 0.6]], np.c_[[0.4, 0.7]]]
+    data, X = [(X, (1 + t) * solver(X)) for t, X in enumerate(rows)], np.c_[[0.27, 0.95]]
+    kernels = [gpflow.kernels.SquaredExponential(v, 0.15) for v in (0.3, 0.1, 0.05)]
+    options = {"rho": [1.2, 0.9], "noise_variances": [0.01] * 3, "normalize": False, "nest": False}
+    model = vf.BlackboxCoKriging(
+        [(X, np.exp(Y)) for X, Y in data], logged, kernels=kernels, log_outputs=0, **options
+    )
+    dense, wanted = oracle(model, Dataset(*map(tf.constant, vf.stack_levels(data)))), []
+    for x in X[:, None]:
+        mean, C = dense.posterior([reference.Values(x, t) for t in range(3)])
+        if np.isfinite(low := solver(x)):  # a failed run explains nothing
+            gain = C[:, :1] / (C[0, 0] + dense.prior.observation_noise(0))
+            mean, C = mean + gain * (low - mean[0]), C - gain * C[0]
+        wanted.append(np.exp(mean[1:].sum() + np.trace(C[1:, 1:]) / 2) * np.expm1(C[1, 2]))
+    with pytest.warns(RuntimeWarning, match="fall back"):
+        actual = TriesteModel(model).covariance_with_top_fidelity(np.c_[X, [1, 1]])
+    np.testing.assert_allclose(actual[:, 0], wanted, rtol=1e-7)
+
+
+def test_a_code_in_single_precision_is_still_its_category():
+    X = np.c_[np.linspace(0, 1, 10), np.tile([0.1, 0.3], 5)]
+    model = vf.CoKrigingGPR([(X, np.sin(4 * X[:, 0]) + 10 * X[:, 1])], categorical=1)
+    actual = TopLevelModel(model).predict(X.astype(np.float32))
+    np.testing.assert_allclose(actual, model.predict_f(X), atol=1e-5)
+
+
 def test_categories_logarithms_failed_runs_and_unlike_outputs_are_served():
     rng = np.random.default_rng(0)
 

@@ -8,7 +8,9 @@ import tensorflow as tf
 
 from .._models.per_output import Model
 from .._models.predictions import MeanAndVariance
-from .._posteriors.predictors import Predictor, Query
+from .._numerics.linalg import round_off
+from .._posteriors.moments import level_covariance, observed
+from .._posteriors.predictors import Predictor, Query, SideBySide
 from .graphs import Snapshot, Task, on_host
 from .solver import low_values
 
@@ -23,8 +25,30 @@ def _moments(predictor: Predictor, t: int, X: tf.Tensor, y: Any, noisy: bool) ->
     return tf.stack(predictor.predict(Query(t, "diagonal", noisy), X, y), 1)
 
 
-def _level_covariance(predictor: Predictor, t: int, X: tf.Tensor, y: None, other: int) -> tf.Tensor:
-    return predictor.level_covariance(X, t, other)
+def _with_top(predictor: Predictor, t: int, X: tf.Tensor, y: Any, top: int) -> tf.Tensor:
+    """Return the covariance [N, P] of level t with the top, less what a low value y explains."""
+    if y is None:
+        return predictor.level_covariance(X, t, top)
+    if isinstance(predictor, SideBySide):
+        pairs = zip(predictor.members, predictor.columns, strict=True)
+        parts = [_with_top(one, t, X, tf.gather(y, own, axis=1), top) for one, own in pairs]
+        return predictor.joined(parts, 1)
+    gp, scaling, Z = predictor.gp, predictor.scaling, predictor.scaling.inputs(X)
+    C = explained = level_covariance(gp, Z, 0, top)
+    if t:
+        _, variance, noise = observed(gp, Z, 0, None, "diagonal")
+        low = noise + variance
+        # Where the rows have settled the low value it is no news, and its variance is round-off.
+        news = low > round_off(1) * gp.process.variance(gp.process.points(Z, 0))
+        explained *= tf.where(news, level_covariance(gp, Z, 0, t) / tf.where(news, low, 1), 0)
+        C = level_covariance(gp, Z, t, top)
+    present = tf.reduce_all(tf.math.is_finite(scaling.outputs(y, 0)), axis=1)
+    C = tf.transpose(tf.where(present, C - explained, C)) * scaling.scale[t] * scaling.scale[top]
+    if scaling.logs.outputs is None:
+        return C
+    queries = (Query(level, "diagonal", gaussian=True) for level in (t, top))
+    a, b = (scaling.logs.undone(*predictor.predict(query, X, y)) for query in queries)
+    return a.covariance(b, C)
 
 
 def _joint(predictor: Predictor, t: int, X: tf.Tensor, y: Any) -> tf.Tensor:
@@ -86,9 +110,9 @@ class Surrogate:
         self.top, self.blackbox = model.num_levels - 1, model._blackbox
 
     def checked(self, X: tf.Tensor) -> tf.Tensor:
-        """Return X [..., D] if the model would take it: its categories, for one, must be known."""
-        self.snapshot.model._columns.tensor(tf.reshape(X, [-1, self.inputs]), "query_points")
-        return X
+        """Return X [..., D] as the model reads it, which undoes the rounding of a code."""
+        rows = self.snapshot.model._columns.tensor(tf.reshape(X, [-1, self.inputs]), "query_points")
+        return _shaped(rows, X, -1, self.inputs)
 
     def moments(self, X: tf.Tensor, levels: Any, noisy: bool = False) -> MeanAndVariance:
         """Return the mean and variance [..., P] at X [..., D]."""
@@ -98,15 +122,7 @@ class Surrogate:
         """Return the covariance [..., P] of each point of X [..., D] with the top level there."""
         Z, at_top = self._given_low(X), levels == self.top
         variance = self._moments(Z, tf.where(at_top, levels, -1), False)[1]
-        levels = tf.where(at_top, -1, levels)
-        C = self._level_covariance(X, levels, self.top)
-        if self.blackbox is not None:  # its value is known, and explains a part of the covariance
-            middle = tf.where(levels > 0, levels, -1)
-            lowest = tf.minimum(middle, 0)
-            shared = self._level_covariance(X, middle, 0) / self._moments(X, lowest, True)[1]
-            rest = C - shared * self._level_covariance(X, lowest, self.top)
-            rest = tf.where(middle[..., None] > 0, rest, 0)
-            C = tf.where(tf.math.is_finite(Z[..., self.inputs :]), rest, C)
+        C = self._pointwise(_with_top, self.top, [self.outputs], Z, tf.where(at_top, -1, levels))
         return tf.where(at_top[..., None], variance, C)
 
     def joint(self, X: tf.Tensor) -> MeanAndVariance:
@@ -167,9 +183,6 @@ class Surrogate:
     def _moments(self, Z: tf.Tensor, levels: Any, noisy: bool) -> MeanAndVariance:
         both = self._pointwise(_moments, noisy, [2, self.outputs], Z, levels)
         return both[..., 0, :], tf.maximum(both[..., 1, :], LEAST_VARIANCE)
-
-    def _level_covariance(self, X: tf.Tensor, levels: Any, other: int) -> tf.Tensor:
-        return self._pointwise(_level_covariance, other, [self.outputs], X, levels)
 
     def _pointwise(
         self, function: Callable[..., Any], setting: int, tail: list[int], Z: tf.Tensor, levels: Any
