@@ -25,6 +25,7 @@ from .._posteriors.neighbours import Neighbourhood, Sites, Tuning
 from .._posteriors.streaming import Stream
 from .._prior import roles
 from .._prior.level import Level, sees_lower
+from .._prior.likeness import Likeness
 
 # Inputs held out: enough to know a coverage to 1%, and at most a share that the rest can spare.
 # A quarter of them tunes, and the others judge the result.
@@ -114,10 +115,17 @@ class _Trial:
 
 
 def _metrics(level: Level, spans: np.ndarray) -> list[np.ndarray]:
-    """Return the factors that put the inputs in lengthscales, if there are any, and in spans."""
+    """Return the factors that put the inputs in lengthscales, if there are any, and in spans.
+
+    Both take categories to be a unit apart, so codes that are closer are first spread out.
+    """
+    gaps = np.ones_like(spans)
+    for part in level.kernel.submodules:
+        for d in np.unique(part.columns) if isinstance(part, Likeness) else ():
+            gaps[d] = np.diff(part.numbers[part.columns == d]).min(initial=1.0)
     found = [p.numpy() for p, _, _ in roles.lengthscales(level.kernel, spans)]
     whole = [1 / scales for scales in found if scales.shape == spans.shape]
-    return [*whole[:1], 1 / np.where(spans > 0, spans, 1.0)]
+    return [metric / gaps for metric in (*whole[:1], 1 / np.where(spans > 0, spans, 1.0))]
 
 
 def _descended(loss: Callable[[tuple], float], z: tuple, moving: int) -> tuple:

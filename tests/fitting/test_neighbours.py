@@ -80,6 +80,14 @@ def test_auto_means_none_without_a_search():
     assert model.fit(search=False).levels[0].neighbours == 0
 
 
+@pytest.mark.usefixtures("untraced")
+def test_categories_stay_apart_however_close_their_codes_are():
+    X, kind = np.random.default_rng(0).random((800, 2)), np.arange(800) % 2
+    y = np.sin(15 * X[:, 0] + 2 * kind) * np.cos(11 * X[:, 1])
+    model = new([(np.c_[X, 0.001 * (1 + kind)], y)], num_neighbours=30, categorical=2)
+    assert model.fit(search=False).levels[0].held_out_errors[1] < 0.02
+
+
 def test_copies_predict_the_same(tmp_path):
     model = fitted()[0]
     vf.save(model, tmp_path / "model")
