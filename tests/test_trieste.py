@@ -16,7 +16,8 @@ import gpflow_vf as vf
 from gpflow_vf._fitting import search
 from gpflow_vf.problems import disk, forrester
 
-from . import reference
+from . import cases, reference
+from .posteriors.test_ensemble import averaged, mixed
 
 trieste = pytest.importorskip("trieste", reason="needs the trieste extra, and so TensorFlow 2.18")
 
@@ -603,6 +604,21 @@ def test_the_covariance_of_logged_outputs_follows_the_blackboxs_value():
     with pytest.warns(RuntimeWarning, match="fall back"):
         actual = TriesteModel(model).covariance_with_top_fidelity(np.c_[X, [1, 1]])
     np.testing.assert_allclose(actual[:, 0], wanted, rtol=1e-7)
+
+
+def test_each_member_of_an_average_takes_the_blackboxs_value_by_itself():
+    def solver(X):
+        return cases.solver(X, 0, 2)
+
+    data, X = cases.make_data(3, outputs=2), cases.inputs(1)
+    model, members = averaged(data=data, noise="independent", blackbox=solver, nest=False)
+    given_low = []
+    for dense in members:
+        mean, C = dense.posterior([reference.Values(X, t) for t in range(3)])
+        gain = C[:, :1] / (C[0, 0] + dense.prior.observation_noise(0))
+        given_low.append((mean + gain * (solver(X) - mean[0]), C - gain * C[0]))
+    actual = TriesteModel(model).covariance_with_top_fidelity(np.c_[X, 1])
+    np.testing.assert_allclose(actual[0], mixed(given_low)[1][:, 1, 2], rtol=1e-7)
 
 
 def test_a_code_in_single_precision_is_still_its_category():
