@@ -8,7 +8,11 @@ import tensorflow as tf
 
 from .._models.per_output import Model
 from .._models.predictions import MeanAndVariance
-from .._posteriors.predictors import Predictor, Query
+from .._numerics.linalg import round_off
+from .._posteriors.chain import Pair
+from .._posteriors.moments import Conditioned, Gaussian, linearised, link_inputs
+from .._posteriors.predictors import Predictor, Query, SideBySide
+from .._posteriors.refined import located
 from .graphs import Snapshot, Task, on_host
 from .solver import low_values
 
@@ -23,8 +27,47 @@ def _moments(predictor: Predictor, t: int, X: tf.Tensor, y: Any, noisy: bool) ->
     return tf.stack(predictor.predict(Query(t, "diagonal", noisy), X, y), 1)
 
 
-def _level_covariance(predictor: Predictor, t: int, X: tf.Tensor, y: None, other: int) -> tf.Tensor:
-    return predictor.level_covariance(X, t, other)
+def _unexplained(gp: Conditioned, X: tf.Tensor, s: int, t: int, y: tf.Tensor) -> tf.Tensor:
+    """Return the covariance [P, N] of f_s and f_t given the low values y [N, P], all scaled.
+
+    Level 0 counts as known. Rows where y is NaN get the plain covariance.
+    """
+    at = located(gp.process, link_inputs(gp, X, t, y), [0])
+    present, noise = tf.reduce_all(tf.math.is_finite(y), axis=1), gp.observation_noise(at, 0)
+
+    def pair(member: Gaussian) -> Pair:
+        points = {j: linearised(member, at, j) for j in (0, s, t)}
+        F = {j: member.features(a) for j, a in points.items()}
+        means = {j: member.mean(member.process.points(X, j, at.lower)) for j in points}
+        low = {j: member.between(points[0], F[0], a, F[j], False) for j, a in points.items()}
+        # Where the rows have settled the low value it is no news, and its variance is round-off.
+        news = present & (low[0] + noise > round_off(1) * member.process.variance(points[0]))
+        gains = {j: tf.where(news, low[j] / tf.where(news, low[0] + noise, 1), 0) for j in (s, t)}
+        surprise = tf.where(present[:, None], y - means[0], 0)
+        C = member.between(points[s], F[s], points[t], F[t], False) - gains[s] * low[t]
+        first, second = (means[j] + gains[j][:, None] * surprise for j in (s, t))
+        return Pair(first, second, C)
+
+    C = gp.average(at, range(t + 1), "diagonal", pair).covariance
+    return C if s else tf.where(~present, C, 0)
+
+
+def _with_top(predictor: Predictor, t: int, X: tf.Tensor, y: Any, top: int) -> tf.Tensor:
+    """Return the covariance [N, P] of level t with the top, less what a low value y explains."""
+    if y is None:
+        return predictor.level_covariance(X, t, top)
+    if isinstance(predictor, SideBySide):
+        pairs = zip(predictor.members, predictor.columns, strict=True)
+        parts = [_with_top(one, t, X, tf.gather(y, own, axis=1), top) for one, own in pairs]
+        return predictor.joined(parts, 1)
+    scaling = predictor.scaling
+    C = _unexplained(predictor.gp, scaling.inputs(X), t, top, scaling.outputs(y, 0))
+    C = tf.transpose(C) * scaling.scale[t] * scaling.scale[top]
+    if scaling.logs.outputs is None:
+        return C
+    queries = (Query(level, "diagonal", gaussian=True) for level in (t, top))
+    a, b = (scaling.logs.undone(*predictor.predict(query, X, y)) for query in queries)
+    return a.covariance(b, C)
 
 
 def _joint(predictor: Predictor, t: int, X: tf.Tensor, y: Any) -> tf.Tensor:
@@ -86,9 +129,9 @@ class Surrogate:
         self.top, self.blackbox = model.num_levels - 1, model._blackbox
 
     def checked(self, X: tf.Tensor) -> tf.Tensor:
-        """Return X [..., D] if the model would take it: its categories, for one, must be known."""
-        self.snapshot.model._columns.tensor(tf.reshape(X, [-1, self.inputs]), "query_points")
-        return X
+        """Return X [..., D] as the model reads it, which undoes the rounding of a code."""
+        rows = self.snapshot.model._columns.tensor(tf.reshape(X, [-1, self.inputs]), "query_points")
+        return _shaped(rows, X, -1, self.inputs)
 
     def moments(self, X: tf.Tensor, levels: Any, noisy: bool = False) -> MeanAndVariance:
         """Return the mean and variance [..., P] at X [..., D]."""
@@ -98,15 +141,7 @@ class Surrogate:
         """Return the covariance [..., P] of each point of X [..., D] with the top level there."""
         Z, at_top = self._given_low(X), levels == self.top
         variance = self._moments(Z, tf.where(at_top, levels, -1), False)[1]
-        levels = tf.where(at_top, -1, levels)
-        C = self._level_covariance(X, levels, self.top)
-        if self.blackbox is not None:  # its value is known, and explains a part of the covariance
-            middle = tf.where(levels > 0, levels, -1)
-            lowest = tf.minimum(middle, 0)
-            shared = self._level_covariance(X, middle, 0) / self._moments(X, lowest, True)[1]
-            rest = C - shared * self._level_covariance(X, lowest, self.top)
-            rest = tf.where(middle[..., None] > 0, rest, 0)
-            C = tf.where(tf.math.is_finite(Z[..., self.inputs :]), rest, C)
+        C = self._pointwise(_with_top, self.top, [self.outputs], Z, tf.where(at_top, -1, levels))
         return tf.where(at_top[..., None], variance, C)
 
     def joint(self, X: tf.Tensor) -> MeanAndVariance:
@@ -167,9 +202,6 @@ class Surrogate:
     def _moments(self, Z: tf.Tensor, levels: Any, noisy: bool) -> MeanAndVariance:
         both = self._pointwise(_moments, noisy, [2, self.outputs], Z, levels)
         return both[..., 0, :], tf.maximum(both[..., 1, :], LEAST_VARIANCE)
-
-    def _level_covariance(self, X: tf.Tensor, levels: Any, other: int) -> tf.Tensor:
-        return self._pointwise(_level_covariance, other, [self.outputs], X, levels)
 
     def _pointwise(
         self, function: Callable[..., Any], setting: int, tail: list[int], Z: tf.Tensor, levels: Any
