@@ -34,6 +34,7 @@ from trieste.data import Dataset  # noqa: E402
 from trieste.observer import OBJECTIVE  # noqa: E402
 from trieste.space import Box, DiscreteSearchSpace, TaggedProductSearchSpace  # noqa: E402
 
+from gpflow_vf._trieste.solver import low_values  # noqa: E402
 from gpflow_vf.trieste import TopLevelModel, TriesteModel  # noqa: E402
 
 # This spares the graphs of fits and of the models' own predictions. The adapters' are not optional.
@@ -548,6 +549,13 @@ def test_a_blackbox_gives_values_and_slopes_from_within_its_box():
         gradient_of(traced, X), slopes_of(lambda X: wanted(X).sum(), X), rtol=1e-3, atol=1e-2
     )
     assert np.isfinite(gradient_of(traced, X.round())).all()  # on both edges of the box
+
+
+def test_a_blackbox_has_the_right_slope_at_the_low_end_of_many_decades():
+    X = np.geomspace(1, 1e8, 9)[:, None]
+    model = vf.BlackboxCoKriging([(X, np.log(X)), (X[::2], np.log(X[::2]))], np.log, log_inputs=0)
+    slopes = gradient_of(lambda X: low_values(model, X), X)
+    np.testing.assert_allclose(slopes, 1 / X, rtol=1e-5)
 
 
 def test_a_blackbox_leaves_a_choice_among_the_levels_above_it():

@@ -249,14 +249,32 @@ def mixture(gp: Conditioned, X: tf.Tensor, t: int, y_low: tf.Tensor | None, nois
     return Mixture(tf.reshape(weights[:, None] * nodes, [-1]), means, components(variances))
 
 
-def level_covariance(gp: Conditioned, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
-    """Return the covariance [P, N] of f_s and f_t at each row of X, with the links linearised."""
-    at = link_inputs(gp, X, max(s, t))
+def level_covariance(
+    gp: Conditioned, X: tf.Tensor, s: int, t: int, y_low: tf.Tensor | None
+) -> tf.Tensor:
+    """Return the covariance [P, N] of f_s and f_t at each row of X, with the links linearised.
+
+    Where `y_low` [N, P] is given and not NaN, it is a last row, and level 0 counts as known.
+    """
+    at = link_inputs(gp, X, max(s, t), y_low)
+    if y_low is not None:
+        at, present = located(gp.process, at, [0]), tf.reduce_all(tf.math.is_finite(y_low), axis=1)
+        noise = gp.observation_noise(at, 0)
 
     def pair(member: Gaussian) -> Pair:
-        means = (member.mean(member.process.points(X, j, at.lower)) for j in (s, t))
-        a, b = (linearised(member, at, j) for j in (s, t))
-        covariance = member.between(a, member.features(a), b, member.features(b), False)
-        return Pair(next(means), next(means), covariance)
+        levels = {s, t} if y_low is None else {0, s, t}
+        points = {j: linearised(member, at, j) for j in levels}
+        F = {j: member.features(a) for j, a in points.items()}
+        means = {j: member.mean(member.process.points(X, j, at.lower)) for j in levels}
+        C = member.between(points[s], F[s], points[t], F[t], False)
+        if y_low is None:
+            return Pair(means[s], means[t], C)
+        low = {j: member.between(points[0], F[0], a, F[j], False) for j, a in points.items()}
+        news = present & (low[0] + noise > round_off(1) * member.process.variance(points[0]))
+        gains = {j: tf.where(news, low[j] / tf.where(news, low[0] + noise, 1), 0) for j in (s, t)}
+        surprise = tf.where(present[:, None], y_low - means[0], 0)
+        first, second = (means[j] + gains[j][:, None] * surprise for j in (s, t))
+        return Pair(first, second, C - gains[s] * low[t])
 
-    return gp.average(at, range(max(s, t) + 1), "diagonal", pair).covariance
+    C = gp.average(at, range(max(s, t) + 1), "diagonal", pair).covariance
+    return C if y_low is None or min(s, t) else tf.where(~present, C, 0)

@@ -170,18 +170,21 @@ class Single:
         L = tf.linalg.cholesky(tf.linalg.set_diag(C, tf.linalg.diag_part(C) + jitter + 1e-200))
         return self.scaling.logs.to_outputs(mean + scale * tf.einsum("nm,smp->snp", L, normal))
 
-    def level_covariance(self, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
+    def level_covariance(self, X: tf.Tensor, s: int, t: int, y_low: Any = None) -> tf.Tensor:
         """Return the covariance [N, P] of f_s and f_t at each row of X."""
-        return Traced(_level_covariance, self.gp, self.scaling, optional=True)(X, s, t)
+        return Traced(_level_covariance, self.gp, self.scaling, optional=True)(X, s, t, y_low)
 
 
-def _level_covariance(gp: Conditioned, scaling: Scaling, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
-    covariance = level_covariance(gp, scaling.inputs(X), s, t)
+def _level_covariance(
+    gp: Conditioned, scaling: Scaling, X: tf.Tensor, s: int, t: int, y_low: tf.Tensor | None
+) -> tf.Tensor:
+    y = None if y_low is None else scaling.outputs(y_low, 0)
+    covariance = level_covariance(gp, scaling.inputs(X), s, t, y)
     covariance = tf.transpose(covariance) * scaling.scale[s] * scaling.scale[t]
     if scaling.logs.outputs is None:
         return covariance
     queries = (Query(level, "diagonal", gaussian=True) for level in (s, t))
-    a, b = (scaling.logs.undone(*_predict(gp, scaling, query, X, None)) for query in queries)
+    a, b = (scaling.logs.undone(*_predict(gp, scaling, query, X, y_low)) for query in queries)
     return a.covariance(b, covariance)
 
 
@@ -217,9 +220,9 @@ class SideBySide:
         pairs = zip(self._given(y_low), seeds, strict=True)
         return self.joined([m.sample(query, X, y, count, own) for (m, y), own in pairs], 2)
 
-    def level_covariance(self, X: tf.Tensor, s: int, t: int) -> tf.Tensor:
+    def level_covariance(self, X: tf.Tensor, s: int, t: int, y_low: Any = None) -> tf.Tensor:
         """Return the covariance [N, P] of f_s and f_t at each row of X."""
-        return self.joined([member.level_covariance(X, s, t) for member in self.members], 1)
+        return self.joined([m.level_covariance(X, s, t, y) for m, y in self._given(y_low)], 1)
 
 
 def joined(parts: Sequence[tf.Tensor], columns: Sequence[Sequence[int]], axis: int) -> tf.Tensor:

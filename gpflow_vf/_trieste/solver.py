@@ -9,7 +9,8 @@ from .._data.blackbox import FALLBACK, warn_of_gaps
 from .._numerics.tracing import op_by_op
 from .graphs import on_host
 
-# A share of an input's range: large enough for a solver with ten good digits.
+# A share of an input's range, or of its value if the model takes its logarithm: large enough for a
+# solver with ten good digits.
 _STEP = 1e-6
 
 
@@ -26,8 +27,10 @@ def low_values(model: Any, X: tf.Tensor) -> tf.Tensor:
     def pull_back(upstream: np.ndarray, X: np.ndarray) -> np.ndarray:
         held = model.data[0].numpy()[:, :-1]
         lower, upper = np.nanmin(held, axis=0), np.nanmax(held, axis=0)
+        logged = [d for _, leaf in model._leaves() for d in leaf._dataset.scaling.logs.chosen[0]]
+        sizes = np.where(np.isin(np.arange(X.shape[1]), logged), np.fmax(X, lower), upper - lower)
         # Steps go inwards, since a solver may refuse what lies outside its box.
-        steps = _STEP * (upper - lower) * np.where(X - lower < upper - X, 1, -1)
+        steps = _STEP * sizes * np.where(X - lower < upper - X, 1, -1)
         varies = (upper > lower) & model._columns.present(0)
         moved = [d for d in np.flatnonzero(varies) if d not in model.categories]
         slope = np.zeros(X.shape)

@@ -8,11 +8,7 @@ import tensorflow as tf
 
 from .._models.per_output import Model
 from .._models.predictions import MeanAndVariance
-from .._numerics.linalg import round_off
-from .._posteriors.chain import Pair
-from .._posteriors.moments import Conditioned, Gaussian, linearised, link_inputs
-from .._posteriors.predictors import Predictor, Query, SideBySide
-from .._posteriors.refined import located
+from .._posteriors.predictors import Predictor, Query
 from .graphs import Snapshot, Task, on_host
 from .solver import low_values
 
@@ -27,47 +23,8 @@ def _moments(predictor: Predictor, t: int, X: tf.Tensor, y: Any, noisy: bool) ->
     return tf.stack(predictor.predict(Query(t, "diagonal", noisy), X, y), 1)
 
 
-def _unexplained(gp: Conditioned, X: tf.Tensor, s: int, t: int, y: tf.Tensor) -> tf.Tensor:
-    """Return the covariance [P, N] of f_s and f_t given the low values y [N, P], all scaled.
-
-    Level 0 counts as known. Rows where y is NaN get the plain covariance.
-    """
-    at = located(gp.process, link_inputs(gp, X, t, y), [0])
-    present, noise = tf.reduce_all(tf.math.is_finite(y), axis=1), gp.observation_noise(at, 0)
-
-    def pair(member: Gaussian) -> Pair:
-        points = {j: linearised(member, at, j) for j in (0, s, t)}
-        F = {j: member.features(a) for j, a in points.items()}
-        means = {j: member.mean(member.process.points(X, j, at.lower)) for j in points}
-        low = {j: member.between(points[0], F[0], a, F[j], False) for j, a in points.items()}
-        # Where the rows have settled the low value it is no news, and its variance is round-off.
-        news = present & (low[0] + noise > round_off(1) * member.process.variance(points[0]))
-        gains = {j: tf.where(news, low[j] / tf.where(news, low[0] + noise, 1), 0) for j in (s, t)}
-        surprise = tf.where(present[:, None], y - means[0], 0)
-        C = member.between(points[s], F[s], points[t], F[t], False) - gains[s] * low[t]
-        first, second = (means[j] + gains[j][:, None] * surprise for j in (s, t))
-        return Pair(first, second, C)
-
-    C = gp.average(at, range(t + 1), "diagonal", pair).covariance
-    return C if s else tf.where(~present, C, 0)
-
-
 def _with_top(predictor: Predictor, t: int, X: tf.Tensor, y: Any, top: int) -> tf.Tensor:
-    """Return the covariance [N, P] of level t with the top, less what a low value y explains."""
-    if y is None:
-        return predictor.level_covariance(X, t, top)
-    if isinstance(predictor, SideBySide):
-        pairs = zip(predictor.members, predictor.columns, strict=True)
-        parts = [_with_top(one, t, X, tf.gather(y, own, axis=1), top) for one, own in pairs]
-        return predictor.joined(parts, 1)
-    scaling = predictor.scaling
-    C = _unexplained(predictor.gp, scaling.inputs(X), t, top, scaling.outputs(y, 0))
-    C = tf.transpose(C) * scaling.scale[t] * scaling.scale[top]
-    if scaling.logs.outputs is None:
-        return C
-    queries = (Query(level, "diagonal", gaussian=True) for level in (t, top))
-    a, b = (scaling.logs.undone(*predictor.predict(query, X, y)) for query in queries)
-    return a.covariance(b, C)
+    return predictor.level_covariance(X, t, top, y)
 
 
 def _joint(predictor: Predictor, t: int, X: tf.Tensor, y: Any) -> tf.Tensor:
