@@ -14,7 +14,7 @@ import gpflow_vf as vf
 from gpflow_vf._cli.startup import load_tensorflow_quietly
 from gpflow_vf.problems import forrester
 
-NUM_LOW, NUM_HIGH, NUM_BASE_POINTS = 9, 5, 7
+NUM_LOW, NUM_HIGH, NUM_BASE_POINTS = 14, 5, 10
 SEED = 0
 
 Data = list[tuple[np.ndarray, np.ndarray]]  # (X [N, 1], Y [N, 1]) per level, lowest first
