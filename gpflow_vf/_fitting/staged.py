@@ -186,6 +186,7 @@ class StagedFit:
     def _prepared(self, t: int, rows: np.ndarray) -> Space:
         """Undo what an earlier fit added to level t, learn its metric, and return its space."""
         level = self.levels[t]
+        level._slopes.assign(1.0)
         if not self.search:
             make_plain(level)
         few = too_few(level, self.plan.dataset.levels[t])

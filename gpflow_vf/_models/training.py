@@ -1,6 +1,7 @@
 """The steps of `fit`, and what each leaves in the model."""
 
 import time
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,12 +10,14 @@ from .._data.scaling import warn_of_mixed_units
 from .._fitting import joint as joint_fit
 from .._fitting import top_level
 from .._fitting.report import FitReport
+from .._fitting.slopes import share_of_slopes
 from .._fitting.space import MOST_LENGTHSCALES, leaves_kernel
 from .._fitting.staged import FEW_ROWS, Outcome, StagedFit, Start, space_for_draws, too_few
 from .._numerics.progress import progress_bar
 from .._posteriors.chain import Chain
 from .._posteriors.leave_one_out import has_closed_form
 from .._prior.draws import Draws
+from .._prior.level import settled
 from .._prior.process import Process
 from . import encoded, factors, parts, reporting, state
 
@@ -85,6 +88,7 @@ def train(model: "CoKriging", request: Request) -> list[Outcome]:
             converged = joint_fit.refine(live, factors.plan_of(model).steps(), outcomes)
             outcomes = [outcome._replace(converged=converged) for outcome in outcomes]
     _draw_members(model, run, outcomes[-1])
+    _share_slopes(model, outcomes)
     return outcomes
 
 
@@ -116,3 +120,12 @@ def _draw_members(model: "CoKriging", run: StagedFit, top: Outcome) -> None:
         model._draws = Draws.none(levels)
     model._draws.keep(levels, values, weights)
     factors.keep(model, chain)
+
+
+def _share_slopes(model: "CoKriging", outcomes: list[Outcome]) -> None:
+    for t, (level, outcome) in enumerate(zip(model.levels, outcomes, strict=True)):
+        chain = factors.chain_of(model)
+        gp = factors.cached(model).gp if level is model.levels[-1] else chain.below(t + 1)
+        if (share := share_of_slopes(gp, t, outcome.loss, outcome.z)) < 1:
+            level._slopes.assign(share)  # no factor depends on it
+            factors.keep(model, replace(chain, process=chain.process.with_level(t, settled(level))))

@@ -61,10 +61,10 @@ def link_inputs(
 
 def linearised(gp: Gaussian, at: Points, t: int) -> Points:
     """Return f_t with each link's slope added to its rho: the form that has its covariances."""
-    points = gp.process.points(at.X, 0, at.lower)
+    points, share = gp.process.points(at.X, 0, at.lower), gp.process.levels[t]._slopes
     for j in range(1, t + 1):
         u = at.lower.get(j)
-        points = gp.process.lift(points, j, u, None if u is None else gp.slope(at.X, u, j))
+        points = gp.process.lift(points, j, u, None if u is None else share * gp.slope(at.X, u, j))
     return points
 
 

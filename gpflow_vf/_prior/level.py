@@ -44,6 +44,8 @@ class Level(gpflow.Module):
         self.nonlinear = nonlinear
         self._unit = tf.constant(unit, tf.float64)
         self._link = link
+        # The share of the links' slopes in this level's covariances: see _fitting/slopes.py.
+        self._slopes = tf.Variable(1.0, dtype=tf.float64, trainable=False)
         self._searched = searched
 
 
@@ -89,5 +91,6 @@ def state_of(level: Level) -> list[tf.Variable]:
     modules += [module.likeness for module in modules if module.likeness is not None]
     return [
         level.shared,
+        level._slopes,
         *(v for m in modules for v in vars(m).values() if isinstance(v, tf.Variable)),
     ]

@@ -149,6 +149,7 @@ def _describe_level(level: Level, where: str, encoder: Encoder) -> Json:
         "noise": "shared" if level.shared.numpy() else "independent",
         "link": "nonlinear" if level.nonlinear else "linear",
         "searched": list(level._searched),
+        "slopes": float(level._slopes),
     }
 
 
@@ -229,6 +230,7 @@ def _level(saved: Json, unit: float, decoder: Decoder) -> Level:
     level = Level(kernel, mean, noise, rho, unit, saved["link"] == "nonlinear", link, searched)
     level.common_lengthscales = decoder.decode(saved["hyperprior_parameters"])
     level.shared.assign(float(saved["noise"] == "shared"))
+    level._slopes.assign(saved.get("slopes", 1.0))
     return level
 
 

@@ -255,3 +255,22 @@ def test_joint_refinement_moves_a_model_that_ignores_a_level():
     assert staged.fit().levels[1].link == "none"
     joint.fit(joint=True)
     assert joint.rho[0].numpy() == 0 and joint.training_loss() < staged.training_loss() - 1e-3
+
+
+def test_rows_beyond_the_cheap_ones_are_predicted_surely_through_a_bent_link(tmp_path):
+    def cheap(x):
+        return np.sin(14 * x)
+
+    rng = np.random.default_rng(0)
+    x0, x1, x2 = rng.uniform(0, 0.5, 40), rng.uniform(0, 0.5, 25), np.linspace(0, 1, 50)
+    y2 = cheap(x2) ** 2 + x2
+    model = vf.CoKrigingGPR([(x0, cheap(x0)), (x1, cheap(x1) ** 2), (x2, y2)])
+    report = model.fit()
+    assert report.levels[1].link in ("varying", "nonlinear") and report.levels[2].link != "none"
+    vf.save(model, tmp_path / "model.vf")
+    for each in (model, vf.load(tmp_path / "model.vf")):
+        assert np.sqrt(each.predict_f(x2[:, None])[1]).max() < 0.03 * y2.std()
+    between = (x2[1:] + x2[:-1])[:, None] / 2
+    lower, upper = np.array(model.predict_interval(between))
+    truth = cheap(between) ** 2 + between
+    assert np.mean((lower <= truth) & (truth <= upper)) >= 0.88
