@@ -73,8 +73,8 @@ def _limited(table: Table) -> pd.DataFrame:
 
 
 def _spread(subject: "Subject") -> pd.DataFrame:
-    """Return designs over the range of the runs, with no more digits than anyone would type."""
-    designs = subject.model._columns.written(subject.spread(_SPREAD_CANDIDATES)[0])
+    """Return designs like the runs, with no more digits than anyone would type."""
+    designs = subject.model._columns.written(subject.like_the_runs(_SPREAD_CANDIDATES))
     X = pd.DataFrame(designs, columns=subject.inputs)
     for d in subject.numeric:
         (lower, upper), name = subject.bounds(d), subject.inputs[d]

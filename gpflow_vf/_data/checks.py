@@ -197,9 +197,9 @@ def table(
     if array.size == 0:
         raise ValueError(f"{what} is empty: its shape is {shape}. Give at least one row.")
     if columns is not None and array.shape[1] != columns:
-        raise ValueError(
-            f"{what} has the shape {shape}, but needs [rows, {columns}]: "
-            "every level has the same columns, unless frames name those that a cheap level has."
-        )
+        remedy = "every level has the same columns, unless frames name those that a cheap level has"
+        if shape == (columns,):
+            remedy = "give a single row as [row], or as frame.iloc[[i]]"
+        raise ValueError(f"{what} has the shape {shape}, but needs [rows, {columns}]: {remedy}.")
     require_finite(array, what, names or column_names(values), gaps)
     return array

@@ -131,8 +131,9 @@ def checked_tables(data: Any, known_noise: Any = None, categorical: Selection = 
     for level, pair in enumerate(data):
         if not isinstance(pair, list | tuple) or len(pair) != 2:
             raise ValueError(
-                f"{usage}, but level {level} is not a pair. Write [(X, Y)] for a single level, or "
-                "use split_levels if the level is the last column of X."
+                f"{usage}, but level {level} is not a pair. Write [(X, Y)] for a single level, and "
+                "(frame[inputs], frame[outputs]) for a frame. Use split_levels if the level is the "
+                "last column of X."
             )
     noises = checks.one_each("known_noise", known_noise, len(data), "level")
     columns = Columns.of(data, categorical)

@@ -27,7 +27,7 @@ def share_of_slopes(gp: Conditioned, t: int, loss: Likelihood, z: np.ndarray) ->
     some = slice(None, None, -(-len(loss.sample) // FEW_ROWS))
     errors, variances = (part[some].ravel() for part in loss.left_out(z))  # links have one output
     at_rows = moments(gp, tf.constant(loss.sample.rows.X[some]), t, None, "diagonal")[1]
-    added = np.maximum(np.ravel(at_rows) - variances, 0.0)
+    added = np.maximum(np.asarray(at_rows).ravel() - variances, 0.0)
     spreads = np.sqrt(variances + _SHARES[:, None] ** 2 * added)
     density = norm.logpdf(errors, scale=spreads).sum(axis=1)
     return float(_SHARES[np.argmax(density >= density.max() - _EVIDENCE)])

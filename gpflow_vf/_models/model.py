@@ -14,7 +14,9 @@ from .._data.dataset import Dataset
 from .._data.logarithms import require_one_noise, require_positive
 from .._data.nesting import nested
 from .._data.tables import Rows, Table, checked_rows, warn_of_failures
+from .._data.wording import listed
 from .._fitting.report import FitReport
+from .._fitting.wrong_rows import far_out
 from .._numerics.linalg import use_lapack, values_only
 from .._numerics.runtime import require_threads
 from .._numerics.tracing import no_autograph
@@ -210,6 +212,7 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
                 encoded.take_logs(self, inputs, ())
             dataset = self._dataset.appended(rows, t)
             units.check_codes(self.levels, dataset)
+            _warn_of_far_rows(self, dataset, t)
             if options.nest and self._blackbox is not None and t:
                 dataset = nested(dataset, self._blackbox, rows.X)
             parts.grow(self, dataset)
@@ -248,3 +251,13 @@ class CoKriging(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMix
     _predictor = parts.predictor
     _averaged = parts.averaged
     _settings = state.settings
+
+
+def _warn_of_far_rows(model: CoKriging, grown: Dataset, t: int) -> None:
+    far = far_out(grown.levels[t], encoded.sizes_of(model)[t].variance)
+    new = np.sort(far - len(model._dataset.levels[t]))
+    if new := new[new >= 0].tolist():
+        checks.warn(
+            f"Y is far from all other values of level {t} in the new row {listed(new)}, counting "
+            "from 0. update uses every row; fit() leaves out those that are wrong."
+        )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 from .._data.wording import listed
@@ -134,8 +135,23 @@ class Subject:
         """Return independent designs [count, D], in which each input is spread as in the rows."""
         D = len(self.inputs)
         shares = qmc.Sobol(copies * D, seed=0).random(count).reshape(count, copies, D)
+        return list(self._quantiles(shares).swapaxes(0, 1))
+
+    def like_the_runs(self, count: int) -> np.ndarray:
+        """Return designs [count, D] like `spread`'s, whose inputs also go together as in the rows.
+
+        That is a Gaussian copula. It gets D uncorrelated rows more, as few rows agree by chance.
+        """
+        X, D = pd.DataFrame(np.vstack([X for X, _ in self.levels])), len(self.inputs)
+        scores = np.nan_to_num(ndtri(X.rank() / (X.count() + 1)))
+        C = scores.T @ scores + D * np.eye(D)
+        root = np.linalg.cholesky(C) / np.sqrt(C.diagonal())[:, None]
+        return self._quantiles(ndtr(ndtri(qmc.Sobol(D, seed=0).random(count)) @ root.T))
+
+    def _quantiles(self, shares: np.ndarray) -> np.ndarray:
+        """Return the inputs [..., D] below which those shares of each input's values lie."""
         X = np.empty_like(shares)
-        for d in range(D):
+        for d in range(len(self.inputs)):
             values = self.values(d)
             few = len(np.unique(values)) <= min(_FEW_SETTINGS, len(values) / _RUNS_PER_SETTING)
             if d in self.categories or (few and not (values % 1).any()):
@@ -143,7 +159,7 @@ class Subject:
             else:
                 X[..., d] = np.quantile(values, shares[..., d])
                 X[..., d] = X[..., d] if (values % 1).any() else X[..., d].round()
-        return list(X.swapaxes(0, 1))
+        return X
 
     def describe_input(self, d: int) -> str:
         """Say what values an input has, and how the model takes it."""

@@ -95,7 +95,7 @@ def _headline(subject: Subject, scores: dict[int, Score], doubts: bool) -> tuple
         return "fair", "This model is accurate, but too sure of itself."
     if doubts:
         return "fair", "This model looks accurate, but confirm it with a few more runs."
-    return "good", "This model can be trusted within the range of its runs."
+    return "good", "This model can be trusted for designs like its runs."
 
 
 def _accuracy(subject: Subject, scores: dict[int, Score]) -> str:
@@ -105,8 +105,8 @@ def _accuracy(subject: Subject, scores: dict[int, Score]) -> str:
     if len(scores) == 1:
         return f"{start} {low.rms:.2g}, which is {percent(low.error)} of the spread of {best}."
     return (
-        f"{start} {percent(low.error)} of the spread for {best}, and up to {percent(high.error)} "
-        f"for {worst}."
+        f"{start} {percent(low.error)} of the spread for its best output, {best}, and by "
+        f"{percent(high.error)} for its worst, {worst}."
     )
 
 
@@ -128,13 +128,13 @@ def _gain(
     gains = [min(alone, 1.0) / np.clip(error, 1e-16, 1.0) for alone, error in pairs]
     if not gains:
         return False, []
-    gain, typically = float(np.median(gains)), "typically " if len(gains) > 1 else ""
+    gain, which = float(np.median(gains)), " for the median output" if len(gains) > 1 else ""
     if gain > _CLEAR_GAIN:
         times = f"{float(f'{gain:.2g}'):,.10g}" if gain < 1e4 else "over 10,000"
-        return True, [f"The cheap runs {typically}cut the error {times} times."]
+        return True, [f"The cheap runs cut the error {times} times{which}."]
     if gain < 1 / _CLEAR_GAIN:
-        return False, [f"The expensive runs alone {typically}did better than with the cheap ones."]
-    return False, [f"The cheap runs {typically}made little difference."]
+        return False, [f"The expensive runs alone did better than with the cheap ones{which}."]
+    return False, [f"The cheap runs made little difference{which}."]
 
 
 def _advice(subject: Subject, scores: dict[int, Score], helped: bool) -> str:

@@ -324,3 +324,12 @@ def test_sizes_past_the_limits_are_refused(write):
         archive.writestr("xl/sharedStrings.xml", bytes(limits.WORKBOOK_BYTES + 1))
     with pytest.raises(InputError, match="unpacks to 100 MB, over the limit"):
         runs_of("big.xlsx")
+
+
+@pytest.mark.parametrize(
+    ("flags", "noted"),
+    [(["--output", "y_a"], True), (["--output", "y_a", "--keep", "y_b"], False), ([], False)],
+)
+def test_a_result_that_becomes_an_input_is_noted(write, flags, noted):
+    notes = runs_of(write("x,y_a,y_b\n0.5,1.5,7.1\n0.2,2.5,3.3\n0.9,2.0,4.2\n"), *flags)[1]
+    assert any("'y_b' is used as an input" in note for note in notes) == noted

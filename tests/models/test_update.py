@@ -1,5 +1,7 @@
 """More rows with the same hyperparameters."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.linalg import lapack
@@ -105,3 +107,14 @@ def test_update_factorises_only_the_new_rows_and_the_levels_above(kind, t, expec
     update_both(model, dense, inputs(2, seed=50), t)
     model.log_marginal_likelihood()
     assert sizes == expected
+
+
+@pytest.mark.parametrize("build", [vf.CoKrigingGPR, vf.per_output])
+def test_a_new_row_in_other_units_is_named_once(build):
+    x = np.linspace(0, 1, 8)
+    model = build([(x, 2 + np.sin(4 * x))])
+    with pytest.warns(UserWarning, match="level 0 in the new row 1, counting from 0"):
+        model.update([0.2, 0.3], [2.7, 2900.0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model.update([0.5], [2.9])

@@ -156,6 +156,14 @@ def test_a_lone_output_is_called_as_at_the_top_level(build, form, name, tmp_path
         assert Subject(each).outputs == [name]
 
 
+def test_designs_to_suggest_keep_inputs_together_that_go_together_in_the_runs():
+    a, b, c = np.random.default_rng(0).random((3, 200))
+    X = np.c_[a, 1 + a + 0.05 * b, c]
+    designs = Subject(vf.CoKrigingGPR([(X, c)])).like_the_runs(512)
+    np.testing.assert_allclose(np.corrcoef(designs.T), np.corrcoef(X.T), atol=0.05)
+    np.testing.assert_allclose(np.ptp(designs, axis=0), np.ptp(X, axis=0), rtol=0.02)
+
+
 def test_failed_runs_do_not_widen_the_range():
     model = vf.CoKrigingGPR([([0.0, 1.0, 2.0, 9.0], [1.0, 3.0, 2.0, np.nan])])
     assert Subject(model).bounds(0) == (0, 2)

@@ -12,6 +12,9 @@ from .levels import Cells, column_named
 
 _OTHER_WAYS = " If the column holds no amounts, give --categorical or --ignore."
 
+# Beside y or Y_lift, a column such as Young's modulus is an input.
+_Y = re.compile(r"y|Y(?![^\W\d_])")
+
 
 @dataclass(frozen=True)
 class Roles:
@@ -55,6 +58,12 @@ def interpret(levels: list[Cells], roles: Roles, notes: list[str]) -> Runs:
     outputs = list(roles.output) or _default_outputs(top)
     inputs = _inputs(levels, outputs, roles, notes)
     _check_roles(top, roles, inputs, outputs)
+    if all(map(_Y.match, outputs)):
+        notes += [
+            f"{quoted(name)} is used as an input. If it is a result, give --output or --ignore."
+            for name in inputs
+            if _Y.match(name) and name not in roles.keep
+        ]
 
     worded = [name for name in inputs if _holds_words(levels, name, name in roles.categorical)]
     data = [_converted(level, inputs, outputs, worded, roles) for level in levels]
@@ -87,8 +96,7 @@ def _as_spelt(roles: Roles, top: Cells) -> Roles:
 
 def _default_outputs(top: Cells) -> list[str]:
     names = list(top.frame)
-    # Beside y or Y_lift, a column such as Young's modulus is an input.
-    outputs = [name for name in names if re.match(r"y|Y(?![^\W\d_])", name)]
+    outputs = list(filter(_Y.match, names))
     outputs = outputs or [name for name in names if name.startswith("Y")]
     if not outputs:
         raise InputError(
