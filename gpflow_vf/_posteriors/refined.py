@@ -6,6 +6,7 @@ Once level t is conditioned on its rows, all that follows sees, in the place of 
 
 where m(x) is the neighbours' prediction, e their error, independent from input to input, and w(x)
 the trust in them. That is a GP again, so blocks, ensembles and the last row need no other case.
+In the likelihood, the level's own rows still count by their Nystrom density.
 """
 
 from collections.abc import Iterable
