@@ -126,7 +126,7 @@ def in_closed_form(chain: Chain, steps: Sequence[Step]) -> tuple[tf.Tensor, tf.T
     precision = tf.add_n([tf.matmul(F, block.signed(F), True) for block, F in pairs]).numpy()
 
     # A row with shared noise is a known number in the rows above it, which thus inherit its error.
-    weights = linearised(chain, link_inputs(chain, rows.X, t), t)
+    weights = linearised(chain, link_inputs(chain, rows.X, t), t, shrunk=False)
     levels = chain.process.levels
     inherited = np.array([levels[s.level].shared * weights.weight(s.level) for s in steps])
     errors, variances = np.empty(rows.Y.shape), np.empty(len(keys))

@@ -1,5 +1,6 @@
 """Predictive means and covariances, in scaled units. Every prediction is computed here."""
 
+import math
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -59,11 +60,15 @@ def link_inputs(
     return at
 
 
-def linearised(gp: Gaussian, at: Points, t: int) -> Points:
-    """Return f_t with each link's slope added to its rho: the form that has its covariances."""
-    points, share = gp.process.points(at.X, 0, at.lower), gp.process.levels[t]._slopes
+def linearised(gp: Gaussian, at: Points, t: int, shrunk: bool = True) -> Points:
+    """Return f_t with each link's slope added to its rho: the form that has its covariances.
+
+    A slope is `shrunk` by the share of each level that it passes through.
+    """
+    points, levels = gp.process.points(at.X, 0, at.lower), gp.process.levels
     for j in range(1, t + 1):
         u = at.lower.get(j)
+        share = math.prod(level._slopes for level in levels[j : t + 1] if shrunk)
         points = gp.process.lift(points, j, u, None if u is None else share * gp.slope(at.X, u, j))
     return points
 

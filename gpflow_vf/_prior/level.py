@@ -44,7 +44,7 @@ class Level(gpflow.Module):
         self.nonlinear = nonlinear
         self._unit = tf.constant(unit, tf.float64)
         self._link = link
-        # The share of the links' slopes in this level's covariances: see _fitting/slopes.py.
+        # The share of the links' slopes that this level passes on: see _fitting/slopes.py.
         self._slopes = tf.Variable(1.0, dtype=tf.float64, trainable=False)
         self._searched = searched
 

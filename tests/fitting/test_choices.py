@@ -9,6 +9,8 @@ import tensorflow_probability as tfp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpflow_vf as vf
+from gpflow_vf._models import factors
+from gpflow_vf._posteriors.leave_one_out import in_closed_form
 from gpflow_vf.problems import booth, currin, forrester, perdikaris
 
 from ..toy import KINDS, build
@@ -274,3 +276,28 @@ def test_rows_beyond_the_cheap_ones_are_predicted_surely_through_a_bent_link(tmp
     lower, upper = np.array(model.predict_interval(between))
     truth = cheap(between) ** 2 + between
     assert np.mean((lower <= truth) & (truth <= upper)) >= 0.88
+
+
+def test_doubt_that_a_level_rules_out_does_not_return_above_it():
+    def middle(x):
+        return np.sin(14 * x) ** 2 + x
+
+    x0 = np.random.default_rng(0).uniform(0, 0.5, 40)
+    x1, x2 = np.linspace(0, 1, 50), np.linspace(0.02, 0.48, 8)
+    model = vf.CoKrigingGPR([(x0, np.sin(14 * x0)), (x1, middle(x1)), (x2, 2 * middle(x2) + 0.1)])
+    assert model.fit().levels[1].link in ("varying", "nonlinear")
+    assert np.sqrt(model.predict_f(x1[35:, None])[1]).max() < 0.005
+
+
+@pytest.mark.filterwarnings("ignore:The levels look swapped")
+def test_a_row_left_out_with_its_cheap_twin_moves_by_the_whole_slope():
+    x0 = np.sort(np.random.default_rng(0).uniform(0, 0.8, 18))
+    x1 = np.r_[x0, np.linspace(0.84, 1, 5)]
+    model = vf.CoKrigingGPR([(x0, np.sin(25 * x0)), (x1, np.sin(25 * x1) ** 2)])
+    assert model.fit().levels[1].link in ("varying", "nonlinear")
+    means = []
+    for share in (1.0, 0.01):
+        model.levels[1]._slopes.assign(share)
+        chain, steps = factors.chain_of(model), factors.plan_of(model).steps()
+        means.append(in_closed_form(chain, steps)[0])
+    assert_allclose(*means, atol=1e-6)
