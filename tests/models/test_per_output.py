@@ -123,7 +123,7 @@ def test_a_failure_in_a_later_column_undoes_the_earlier_ones():
 
     model = vf.per_output(DATA)
     before, expected = values(model), moments(model)
-    model.models[1].fit = model.models[1]._add = fail
+    model.models[1]._fit = model.models[1]._add = fail
     for action in (model.fit, lambda: model.update(X_TEST, two_high(X_TEST))):
         with pytest.raises(KeyboardInterrupt):
             action()
