@@ -11,7 +11,7 @@ import tensorflow_probability as tfp
 import gpflow_vf as vf
 from gpflow_vf.problems import currin, forrester, hartmann3, paper_6d, perdikaris
 
-pytestmark = pytest.mark.usefixtures("untraced")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("untraced")]
 
 tfd = tfp.distributions
 

@@ -194,6 +194,7 @@ def test_freeze(kind):
 
 
 @each_kind
+@pytest.mark.slow
 def test_a_traced_prediction_follows_parameters_and_refuses_new_rows(kind):
     model = build(kind)
     predict = tf.function(model.predict_f)

@@ -79,6 +79,7 @@ def test_loss_gradient_across_a_nonlinear_link():
 
 @pytest.mark.parametrize("jit_compile", [False, True])
 @pytest.mark.parametrize("kind", ["exact", "nystrom"])
+@pytest.mark.slow
 def test_compiled_loss_follows_the_parameters(kind, jit_compile):
     model = pair(kind, **({} if kind == "exact" else {"chunk_size": 11}))[0]
     compiled = tf.function(lambda: loss_and_gradient(model), jit_compile=jit_compile)
@@ -149,6 +150,7 @@ def test_gradient_at_training_inputs_ignores_the_spike_of_shared_noise():
 
 
 @pytest.mark.parametrize("nest", [True, False])
+@pytest.mark.slow
 def test_gradient_passes_through_a_tensorflow_blackbox(nest):
     def smooth(X):
         return tf.sin(5 * X[:, :1] + 3 * X[:, 1:])

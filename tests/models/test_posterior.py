@@ -102,6 +102,7 @@ def test_repeated_predictions_neither_factorise_nor_trace(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["exact", "nystrom", "joint"])
+@pytest.mark.slow
 def test_a_traced_variable_posterior_follows_updates(kind):
     model, dense = pair(kind, cases.make_data(design="nested"))
     posterior = model.posterior("variable")
@@ -117,6 +118,7 @@ def test_a_traced_variable_posterior_follows_updates(kind):
     assert predict.experimental_get_tracing_count() == 1
 
 
+@pytest.mark.slow
 def test_a_traced_variable_posterior_follows_a_fit():
     model = vf.CoKrigingGPR(cases.make_data())
     posterior = model.posterior("variable")

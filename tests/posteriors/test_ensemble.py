@@ -272,6 +272,7 @@ def test_suggest_picks_a_run_that_helps_across_a_nonlinear_link(link):
     assert np.all(model.predict_level_covariance(X, 0) ** 2 < low * top)
 
 
+@pytest.mark.slow
 def test_a_traced_loss_and_a_variable_posterior_follow_a_change_of_form():
     model, X = vf.CoKrigingGPR(make_data(), noise_variances=[0.01, 0.01]), inputs(5)
 

@@ -193,6 +193,7 @@ def test_update_and_discounted_rows_change_the_neighbours():
     assert_allclose(model.predict_mean(X_TEST), conditioned(dense(), 0, True)[0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_traced_loss_has_the_gradient_of_the_eager_one():
     model = two_levels(3, chunk_size=32)
     variable = model.kernels[0].lengthscales.unconstrained_variable

@@ -107,6 +107,7 @@ def test_no_file_of_any_version_is_missing(version):
 
 
 @each_kind
+@pytest.mark.slow
 def test_a_loaded_model_carries_on_as_the_original(kind, path):
     model = fitted(kind)
     loaded = reloaded(model, path, low if kind == "blackbox" else None)
