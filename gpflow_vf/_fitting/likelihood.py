@@ -276,8 +276,8 @@ class Likelihood:
             for i, slope in noises:
                 out[:, i] += M.diagonal() * slope
             for i, slope in () if self._Sigma is None else rhos:
-                weighted = M * self._Sigma
-                out[:, i] += slope * (weighted @ rho) + rho * (weighted @ slope)
+                for a, b in (slope, rho), (rho, slope):  # not by @, which wakes NumPy's threads
+                    out[:, i] += a * np.einsum("ij,ij,j->i", M, self._Sigma, b)
             return out
 
         def information(A: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh, lu_factor, lu_solve  # NumPy's threads would fight with SciPy's
 
 _LONGEST_STEP = 4.0  # in a logarithm
 _BACKTRACKS = 4
@@ -33,7 +34,7 @@ class Optimum(NamedTuple):
 def inverse_root(curvature: np.ndarray) -> np.ndarray:
     """Return S with S S^T = curvature^-1, however unlike the coordinates' scales."""
     scale = curvature.diagonal() ** -0.5
-    values, vectors = np.linalg.eigh(scale[:, None] * curvature * scale)
+    values, vectors = eigh(scale[:, None] * curvature * scale, check_finite=False, driver="evd")
     return scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-14))
 
 
@@ -44,7 +45,8 @@ def _step(gradient: np.ndarray, H: np.ndarray, bounded: np.ndarray, radius: floa
         damped = H + np.diag(damping * bounded)
         scale = damped.diagonal() ** -0.5
         unit = scale[:, None] * damped * scale + 1e-13 * np.eye(len(H))
-        step = -scale * np.linalg.solve(unit, scale * gradient)
+        factor = lu_factor(unit, check_finite=False)
+        step = -scale * lu_solve(factor, scale * gradient, check_finite=False)
         if not np.abs(step * bounded).max() > radius:
             return step
         damping = max(3 * damping, 0.03 / radius)
