@@ -275,9 +275,10 @@ class Likelihood:
             kernel_rows(M, out)
             for i, slope in noises:
                 out[:, i] += M.diagonal() * slope
-            for i, slope in () if self._Sigma is None else rhos:
-                for a, b in (slope, rho), (rho, slope):  # not by @, which wakes NumPy's threads
-                    out[:, i] += a * np.einsum("ij,ij,j->i", M, self._Sigma, b)
+            if self._Sigma is not None:
+                for i, slope in rhos:
+                    for a, b in (slope, rho), (rho, slope):  # not by @, which wakes NumPy's threads
+                        out[:, i] += a * np.einsum("ij,ij,j->i", M, self._Sigma, b)
             return out
 
         def information(A: np.ndarray) -> np.ndarray:
