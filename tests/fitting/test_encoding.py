@@ -121,17 +121,17 @@ def test_values_that_only_run_down_to_zero_stay_plain():
     assert encoding.logarithms(model._dataset, encoded.sizes_of(model), None, None, rng) == ((), ())
 
 
-def score(data, X, y):
+def score(data, X, y, scale=np.asarray):
     model = vf.CoKrigingGPR(data)
     model.fit()
     lower, upper = np.array(model.predict_interval(X))[..., 0]
     assert np.mean((lower <= y) & (y <= upper)) >= 0.88
-    return vf.rrms(model.predict_mean(X), y)
+    return vf.rrms(scale(model.predict_mean(X)), scale(y))
 
 
 @functools.cache
-def clean():
-    return score(*tables())
+def clean(seed=0):
+    return score(*tables(seed=seed))
 
 
 @pytest.mark.slow
@@ -139,14 +139,31 @@ def clean():
     "options",
     [
         {"inputs": reynolds},
-        {"outputs": lambda y: np.exp(3 * y)},
         {"inputs": lambda X, t: np.c_[X, np.full(len(X), np.float32(0.3) if t else 0.3)]},
     ],
-    ids=["Reynolds number", "exponential", "float32 constant"],
+    ids=["Reynolds number", "float32 constant"],
 )
 def test_untidy_columns_come_within_ten_times_of_clean_ones(options):
     assert score(*tables(**options)) < 10 * clean()
     assert clean() < 0.002
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    raises=AssertionError,
+    strict=True,
+    reason="The exponential magnifies the error at the largest values: see docs/pitfalls.md.",
+)
+def test_exponential_outputs_come_within_ten_times_of_clean_ones():
+    for seed in range(10):
+        assert score(*tables(outputs=lambda y: np.exp(3 * y), seed=seed)) < 10 * clean(seed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_exponential_outputs_have_the_clean_error_in_their_logarithm(seed):
+    untidy = tables(outputs=lambda y: np.exp(3 * y), seed=seed)
+    assert score(*untidy, scale=np.log) < 10 * clean(seed)
 
 
 @pytest.mark.slow
