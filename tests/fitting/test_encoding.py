@@ -84,6 +84,10 @@ def reynolds(X, _=None):
     return np.c_[X[:, 0], 10 ** (3 + 4 * X[:, 1])]
 
 
+def exponential(y):
+    return np.exp(3 * y)
+
+
 def tables(inputs=lambda X, t: X, outputs=np.asarray, seed=0):
     low, high, test = np.split(np.random.default_rng(seed).random((372, 2)), [60, 72])
     data = [(inputs(low, 0), outputs(cheap(low))), (inputs(high, 1), outputs(h(high)))]
@@ -96,8 +100,8 @@ def tables(inputs=lambda X, t: X, outputs=np.asarray, seed=0):
     [
         (lambda X, _: X, lambda y: y + 1.2, ((), ())),
         (reynolds, np.asarray, ((1,), ())),
-        (lambda X, _: X, lambda y: np.exp(3 * y), ((), (0,))),
-        (reynolds, lambda y: np.exp(3 * y), ((1,), (0,))),
+        (lambda X, _: X, exponential, ((), (0,))),
+        (reynolds, exponential, ((1,), (0,))),
         (
             lambda X, _: np.c_[X[:, 0], np.exp(5 * X[:, 1] ** 0.2)],
             lambda y: np.where(y == y.max(), 1e30, y + 9),
@@ -130,7 +134,7 @@ def score(data, X, y, scale=np.asarray):
 
 
 @functools.cache
-def clean(seed=0):
+def clean(seed):
     return score(*tables(seed=seed))
 
 
@@ -144,8 +148,8 @@ def clean(seed=0):
     ids=["Reynolds number", "float32 constant"],
 )
 def test_untidy_columns_come_within_ten_times_of_clean_ones(options):
-    assert score(*tables(**options)) < 10 * clean()
-    assert clean() < 0.002
+    assert score(*tables(**options)) < 10 * clean(0)
+    assert clean(0) < 0.002
 
 
 @pytest.mark.slow
@@ -156,13 +160,13 @@ def test_untidy_columns_come_within_ten_times_of_clean_ones(options):
 )
 def test_exponential_outputs_come_within_ten_times_of_clean_ones():
     for seed in range(10):
-        assert score(*tables(outputs=lambda y: np.exp(3 * y), seed=seed)) < 10 * clean(seed)
+        assert score(*tables(outputs=exponential, seed=seed)) < 10 * clean(seed)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_exponential_outputs_have_the_clean_error_in_their_logarithm(seed):
-    untidy = tables(outputs=lambda y: np.exp(3 * y), seed=seed)
+    untidy = tables(outputs=exponential, seed=seed)
     assert score(*untidy, scale=np.log) < 10 * clean(seed)
 
 
